@@ -124,14 +124,17 @@ def _run_options(max_iters: int, tol: str) -> Callable:
 
 def _execute(
     job: Callable[..., Run],
-    problem: str,
+    problem: str | None,
     field: str | None,
     as_json: bool,
     progress: bool | None,
     **options: Any,
 ) -> None:
     progress = sys.stderr.isatty() if progress is None else progress
-    report = job(load(problem, field=field), name=Path(problem).name, progress=progress, **options).report
+    if problem is None and field is not None:
+        raise InputError("--field needs a MATLAB file")
+    sdp, name = (None, None) if problem is None else (load(problem, field=field), Path(problem).name)
+    report = job(sdp, name=name, progress=progress, **options).report
     click.echo(to_json(report) if as_json else describe(report))
     if options["out"] and not as_json:
         click.echo(f"\nStored in {printable(options['out'])}")
@@ -151,11 +154,9 @@ def solve(max_iters: int | None, **options: Any) -> None:
 @click.argument("problem", required=False)
 @_run_options(diagnosis.DEFAULT_MAX_ITERS, "1e-10")
 @click.option("--ramp-iters", type=_Count(), help="Length of the σ ramp.  [default: an eighth of the run]")
-def diagnose(problem: str | None, max_iters: int | None, **options: Any) -> None:
+def diagnose(**options: Any) -> None:
     """Run ADMM on PROBLEM and say whether and why it stalls. The default is a built-in that does."""
-    if problem is None and max_iters is None:
-        max_iters = diagnosis.DEMONSTRATION_ITERS
-    _execute(diagnosis.diagnose, problem or diagnosis.DEMONSTRATION, max_iters=max_iters, **options)
+    _execute(diagnosis.diagnose, **options)
 
 
 @main.command()

@@ -83,7 +83,7 @@ class Iteration(eqx.Module):
     ):
         self.sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
         self.rule, self.accelerator, self.tol = rule, accelerator, tol
-        self.scaling = Scaling.of(sdp) if scale else Scaling.identity(sdp)
+        self.scaling = Scaling.of(sdp, scale)
         self.b_norm, self.c_norm = norm(sdp.b), norm(sdp.c)
         self.projectors = tuple(choose_projector(projection, group.n) for group in sdp.layout.groups)
 

@@ -13,7 +13,7 @@ from ..theory.explain import Explanation
 from . import evidence, probes
 from .words import describe
 
-DEMONSTRATION, DEMONSTRATION_ITERS = "trap-12-39-2", 4000
+_DEMONSTRATION, _DEMONSTRATION_ITERS = "trap-12-39-2", 4000
 DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
 _MAIN_SHARE = 0.75  # of a time limit; the rest is kept for the ramp
@@ -68,8 +68,8 @@ def diagnose(
     if ramp_iters is not None:
         check_count(ramp_iters, "ramp_iters", least=10)
     if max_iters is None:
-        max_iters = DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
-    problem = DEMONSTRATION if problem is None else problem
+        max_iters = _DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
+    problem = _DEMONSTRATION if problem is None else problem
     job = solve_job(problem, _TOLS, _MAIN_SHARE, tol=tol, max_iters=max_iters, **options)
     history, pace = job.solution.history, evidence.pace_of(job.solution.history)
     verdict = _verdict_without_probes(job.solution, pace)

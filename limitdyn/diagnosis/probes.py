@@ -12,7 +12,8 @@ from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
 from ..runs.store import AHEAD, ESCAPE, RAMP
-from ..theory.explain import Explanation, explain, missing_gap
+from ..theory.anchor import missing_gap, relative_moduli
+from ..theory.explain import Explanation, explain
 
 EXPLAIN_UP_TO = 60  # the order of one block that costs as much as all of them together
 
@@ -38,13 +39,13 @@ def escape(
 def explain_stall(
     sdp: SDP, stalled: Solution, scale: bool
 ) -> tuple[Explanation | str, dict[str, np.ndarray] | None]:
-    """The explanation, or why there is none; and ‖ΔZ‖ as forecast and as ADMM then has it."""
-    scaling = Scaling.of(sdp) if scale else Scaling.identity(sdp)
+    """The explanation, or why there is none; and the forecast of ‖ΔZ‖."""
+    scaling = Scaling.of(sdp, scale)
     sigma = scaling.penalty(stalled.sigma)
     Z = stalled.X - stalled.S * sigma
     if sdp.layout.work > EXPLAIN_UP_TO**3:
         too_large = f"the blocks are larger than order {EXPLAIN_UP_TO}; limitdyn.explain will still search"
-        return missing_gap(sdp, sdp.flatten(Z, "Z")) or too_large, None
+        return missing_gap(relative_moduli(sdp, sdp.flatten(Z, "Z"))) or too_large, None
     why = explain(sdp, Z, sigma, horizon=int(stalled.iterations))
     if why.forecast is None:
         return why.reason, None

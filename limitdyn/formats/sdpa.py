@@ -152,18 +152,17 @@ def _dense_entries(values: np.ndarray, line_numbers: LineNumbers, m: int, layout
         raise InputError(
             f"{place}a dense file of this shape needs {(m + 1) * layout.size} entries, found {len(values)}"
         )
-    starts = np.cumsum([0] + [block.entries for block in layout.blocks])
     index = np.flatnonzero(values)
     matrix, within = np.divmod(index, layout.size)
-    block = np.searchsorted(starts, within, side="right") - 1
-    position = within - starts[block] + layout.offsets[block]
+    position = layout.from_listed(within)
+    block, row, column = layout.locate(position)
     mirrored = index + layout.mirror(position) - position
     for bad in np.flatnonzero(~np.isclose(values[index], values[mirrored], rtol=1e-8, atol=0))[:1]:
         raise InputError(
             f"line {line_numbers[index[bad]]}: block {block[bad] + 1} of matrix {matrix[bad]} "
             "is not symmetric"
         )
-    return Entries(matrix, *layout.locate(position), values[index])
+    return Entries(matrix, block, row, column, values[index])
 
 
 def write_sdpa(sdp: SDP, path: str | Path) -> None:

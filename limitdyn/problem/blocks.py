@@ -94,6 +94,16 @@ class Layout:
     def offsets(self) -> Int[np.ndarray, " blocks"]:
         return self._placement[1]
 
+    @functools.cached_property
+    def listed_offsets(self) -> Int[np.ndarray, " blocks"]:
+        """Where each block starts if they are simply laid end to end, as callers and files have them."""
+        return np.cumsum([0] + [block.entries for block in self.blocks[:-1]])
+
+    def from_listed(self, index: Int[np.ndarray, " entries"]) -> Int[np.ndarray, " entries"]:
+        """The flat index of each entry, given its index among the blocks laid end to end."""
+        block = np.searchsorted(self.listed_offsets, index, side="right") - 1
+        return index + (self.offsets - self.listed_offsets)[block]
+
     @property
     def size(self) -> int:
         """The length of a flat vector."""

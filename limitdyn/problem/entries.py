@@ -32,8 +32,7 @@ class Entries:
 
 def build(entries: Entries, b: Any, layout: Layout, convention: str, dtype: DTypeLike | None) -> SDP:
     """The problem whose matrices are the symmetric parts of those that `entries` describe."""
-    starts = np.cumsum([0] + [block.entries for block in layout.blocks])
-    shift = (starts[:-1] - layout.offsets)[entries.block]
+    shift = (layout.listed_offsets - layout.offsets)[entries.block]
     here = layout.position(entries.block, entries.row, entries.column) + shift
     mirrored = layout.position(entries.block, entries.column, entries.row) + shift
     indices = np.tile(entries.matrix, 2), np.concatenate([here, mirrored])

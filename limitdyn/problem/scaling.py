@@ -21,13 +21,12 @@ class Scaling(eqx.Module):
     dual: Scalar
 
     @classmethod
-    def of(cls, sdp: SDP) -> "Scaling":
+    def of(cls, sdp: SDP, scale: bool = True) -> "Scaling":
+        """The scaling that `solve` uses with this `scale`: the paper's, or none."""
+        if not scale:
+            return cls(jnp.ones_like(sdp.b), jnp.ones((), sdp.dtype), jnp.ones((), sdp.dtype))
         rows = jnp.maximum(1, sdp.gram.row_norms)
         return cls(rows, 1 + norm(sdp.b / rows), 1 + norm(sdp.c))
-
-    @classmethod
-    def identity(cls, sdp: SDP) -> "Scaling":
-        return cls(jnp.ones_like(sdp.b), jnp.ones((), sdp.dtype), jnp.ones((), sdp.dtype))
 
     def penalty(self, sigma: Scalar) -> Scalar:
         """The σ on the original data that matches `sigma` on the scaled data."""

@@ -213,9 +213,7 @@ def _dense_rows(A: Sequence[ArrayLike], m: int, layout: Layout) -> Any:
 
 def _sparse_rows(entries: sp.coo_array, layout: Layout, name: str) -> sp.csr_array:
     """Rows in the caller's order of blocks, as symmetric flat vectors."""
-    starts = np.cumsum([0] + [block.entries for block in layout.blocks])
-    block = np.searchsorted(starts, entries.col, side="right") - 1
-    positions = entries.col - starts[block] + layout.offsets[block]
+    positions = layout.from_listed(entries.col)
     given, mirrored = (
         sp.csr_array((entries.data.astype(np.float64), (entries.row, columns)), shape=entries.shape)
         for columns in (positions, layout.mirror(positions))

@@ -7,7 +7,7 @@ import numpy as np
 from ..admm.steps import step_from_parts
 from ..base.arrays import epsilon
 from ..base.krylov import Linear, Root, levenberg_marquardt
-from ..base.linalg import Scalar, Vector, norm
+from ..base.linalg import Scalar, Vector, compose, norm
 from ..problem.sdp import SDP
 from ..psd.derivatives import weighted
 from .frame import Frame
@@ -32,23 +32,28 @@ def gap_thresholds(moduli: np.ndarray) -> list[float]:
     return [float(max(np.sqrt(moduli[i] * moduli[i + 1]), moduli[i] / _LEAST_GAP)) for i in gaps]
 
 
+def missing_gap(moduli: np.ndarray) -> str:
+    """The reason to give if the spectrum has no gap, and the empty string if it has one."""
+    if gap_thresholds(moduli):
+        return ""
+    return (
+        f"the spectrum of Z has no gap between large and small eigenvalues; they fill the range from "
+        f"{moduli[-1]:.0e} to 1 times the largest"
+    )
+
+
 @eqx.filter_jit
 def find_anchor(sdp: SDP, Z: Vector, sigma: Scalar, threshold: Scalar) -> tuple[Vector, Vector, Root]:
     """A KKT pair (X, S) near Z with the ranks that Z has above `threshold`, by Gauss–Newton on δ = 0."""
 
     def parts(V: Vector) -> tuple[Frame, Vector, Vector]:
         frame = Frame.of(sdp.layout, V, threshold)
-        kept = [
-            stack * (b.values != 0)[:, None, :] * jnp.eye(b.Q.shape[-1], dtype=V.dtype)
-            for b, stack in zip(frame.bases, frame.stacks(V), strict=True)
-        ]
-        positive = [(b.values > 0)[:, None, :] for b in frame.bases]
-        X = frame.restore(jnp.where(mask, stack, 0) for mask, stack in zip(positive, kept, strict=True))
-        return (
-            frame,
-            X,
-            frame.restore(jnp.where(mask, 0, stack) for mask, stack in zip(positive, kept, strict=True)),
+        # A free variable is all X, whatever its sign.
+        X = sdp.layout.join(
+            stack if group.free else compose(basis.Q, jnp.maximum(basis.values, 0))
+            for group, basis, stack in zip(sdp.layout.groups, frame.bases, sdp.layout.split(V), strict=True)
         )
+        return frame, X, sdp.layout.join(compose(b.Q, jnp.minimum(b.values, 0)) for b in frame.bases)
 
     def model(V: Vector) -> tuple[Vector, Linear]:
         frame, X, N = parts(V)

@@ -14,7 +14,7 @@ from ..base.linalg import Scalar, Vector
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.derivatives import null_block, zero_tolerance
-from .anchor import find_anchor, gap_thresholds, relative_moduli
+from .anchor import find_anchor, gap_thresholds, missing_gap, relative_moduli
 from .cones import project_flat, project_pattern
 from .forecast import Path, limit_dynamics
 from .limit_map import polar_route
@@ -92,24 +92,13 @@ def explain(sdp: SDP, Z: Matrix, sigma: Any, *, horizon: int | None = None) -> E
     if is_traced(sdp, flat, sigma):
         raise InputError("explain chooses ranks from the data, so it cannot run under jit or vmap")
     actual = admm_step(sdp, sdp.wrap(flat), sigma) - sdp.wrap(flat)
-    reasons = []
-    for threshold in gap_thresholds(relative_moduli(sdp, flat))[:_MOST_GAPS]:
+    moduli, reasons = relative_moduli(sdp, flat), []
+    for threshold in gap_thresholds(moduli)[:_MOST_GAPS]:
         anchor = _anchor(sdp, flat, sigma, threshold)
         if isinstance(anchor, KKTPoint):
             return _predict(anchor, flat, actual, horizon)
         reasons.append(anchor)
-    return Explanation(reasons[0] if reasons else missing_gap(sdp, flat), actual)
-
-
-def missing_gap(sdp: SDP, Z: Vector) -> str:
-    """The reason to give if Z's spectrum has no gap, and the empty string if it has one."""
-    moduli = relative_moduli(sdp, Z)
-    if gap_thresholds(moduli):
-        return ""
-    return (
-        f"the spectrum of Z has no gap between large and small eigenvalues; they fill the range from "
-        f"{moduli[-1]:.0e} to 1 times the largest"
-    )
+    return Explanation(reasons[0] if reasons else missing_gap(moduli), actual)
 
 
 def _size(V: Vector) -> float:
