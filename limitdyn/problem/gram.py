@@ -51,13 +51,16 @@ class FactoredInverse(Inverse):
     """A sparse LDLᵀ factor, applied without leaving compiled code.
 
     The entries of L are cut into equal slices within which no entry needs another's result, so each
-    substitution is a scan of gathers and scatters.
+    substitution is a scan of gathers and scatters. Near the root of the elimination tree each column needs
+    the one before, so that part is inverted as one dense block.
     """
 
     rows: Int[Array, "slices width"]
     columns: Int[Array, "slices width"]
     values: Float[Array, "slices width"]
     pivots: Multipliers
+    top: Int[Array, " top"]
+    top_inverse: Float[Array, "top top"]
 
     def __call__(self, r: Multipliers) -> Multipliers:
         def eliminate(x: Vector, entries: tuple[Array, Array, Array]) -> tuple[Vector, None]:
@@ -65,7 +68,8 @@ class FactoredInverse(Inverse):
             return scatter_add(x, targets, -values * gather(x, sources)), None
 
         x, _ = lax.scan(eliminate, r, (self.rows, self.columns, self.values))
-        x, _ = lax.scan(eliminate, x / self.pivots, (self.columns, self.rows, self.values), reverse=True)
+        x = (x / self.pivots).at[self.top].set(matmul(self.top_inverse, gather(x, self.top)))
+        x, _ = lax.scan(eliminate, x, (self.columns, self.rows, self.values), reverse=True)
         return x
 
 

@@ -1,7 +1,10 @@
 """Turning a sparse positive definite matrix into an `Inverse` that compiled code can apply."""
 
+import math
+
 import numpy as np
 import qdldl
+import scipy.linalg
 import scipy.sparse as sp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Int
@@ -11,6 +14,8 @@ from .gram import ComponentInverse, FactoredInverse, Inverse
 
 # A dense entry costs about an eighth of an indexed one.
 DENSE_ADVANTAGE = 8
+_SLICE_COST = 200  # of one more step in a scan, in indexed entries
+_LARGEST_TOP = 3000
 
 
 def ldl(G: sp.sparray) -> qdldl.Solver:
@@ -50,24 +55,49 @@ def _by_components(G: sp.csr_array, labels: Int[np.ndarray, " m"], dtype: DTypeL
 def _by_factor(G: sp.csr_array, dtype: DTypeLike) -> FactoredInverse:
     L, pivots, order = ldl(G).factors()
     L = sp.csc_array(L)
-    entries = L.tocoo()
+    heights = _heights(L)
+    in_top = heights >= _top_height(heights, np.diff(L.indptr))
+    entries = sp.coo_array(L @ sp.diags_array(1.0 - in_top))
+    entries.eliminate_zeros()
     # Columns of equal height in the elimination tree are independent, so they may share a slice.
-    heights = _heights(L)[entries.col]
-    width = int(np.clip(L.nnz // (2 * (heights.max() + 1)), 16, 4096))
-    slices = -(-np.bincount(heights) // width)
-    slots = (np.cumsum(slices) - slices)[heights] * width + _ranks_within(heights)
+    slots, shape = _slices(heights[entries.col])
 
     def sliced(values: np.ndarray, dtype: DTypeLike) -> Array:
-        padded = np.zeros(slices.sum() * width, values.dtype)
+        padded = np.zeros(math.prod(shape), values.dtype)
         padded[slots] = values
-        return on_device(padded.reshape(-1, width), dtype)
+        return on_device(padded.reshape(shape), dtype)
 
+    top = np.flatnonzero(in_top)
+    root = scipy.linalg.solve_triangular(
+        L[:, top][top].toarray(), np.eye(len(top)), lower=True, unit_diagonal=True
+    )
     return FactoredInverse(
         rows=sliced(order[entries.row], np.int32),
         columns=sliced(order[entries.col], np.int32),
         values=sliced(entries.data, dtype),
         pivots=on_device(pivots[np.argsort(order)], dtype),
+        top=on_device(order[top], np.int32),
+        top_inverse=on_device(root.T / pivots[top] @ root, dtype),
     )
+
+
+def _top_height(heights: Int[np.ndarray, " m"], counts: Int[np.ndarray, " m"]) -> int:
+    """The height from which a dense block is cheapest, for columns with these `counts` of entries."""
+    columns, entries = np.bincount(heights), np.bincount(heights, counts)
+    above = len(heights) - np.cumsum(columns)
+    # Each entry serves in both substitutions.
+    cost = 2 * np.cumsum(entries + _SLICE_COST) + above**2 / DENSE_ADVANTAGE
+    return int(np.argmin(np.where(above <= _LARGEST_TOP, cost, np.inf))) + 1
+
+
+def _slices(levels: Int[np.ndarray, " entries"]) -> tuple[Int[np.ndarray, " entries"], tuple[int, int]]:
+    """A slot for each entry in a table whose rows hold one level each, in order; and that table's shape."""
+    counts = np.bincount(levels)
+    width = min(
+        (2**power for power in range(4, 13)), key=lambda w: np.sum(-(-counts // w)) * (w + _SLICE_COST)
+    )
+    slices = -(-counts // width)
+    return (np.cumsum(slices) - slices)[levels] * width + _ranks_within(levels), (int(slices.sum()), width)
 
 
 def _heights(L: sp.csc_array) -> Int[np.ndarray, " m"]:
