@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..base.arrays import epsilon
+from ..base.control import when
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES
+from ..problem.blocks import Layout
 from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
@@ -32,7 +34,7 @@ class Rays(NamedTuple):
 
 
 def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:
-    """A check costs two projections, so checks thin out: about four for each doubling of the run."""
+    """A check can cost two projections, so checks thin out: about four for each doubling of the run."""
     lowest_bit = jnp.maximum(clock & -clock, 1)
     regular = (clock > 0) & (clock % CHECK_EVERY == 0) & (clock // lowest_bit <= 7)
     return regular | ((clock == 1) & bool(sdp.gram.redundant))
@@ -46,26 +48,48 @@ def certify(
     A ray that misses its cone by ε still shows that no feasible point is smaller than 1/ε. It counts once
     that is 1/√eps times both the iterate and the scale of the data.
     """
-    scaling, tolerance = Scaling.of(sdp), epsilon(sdp.dtype) ** 0.5
-
-    y_ray = -sdp.gram.solve(primal_error)
-    if sdp.gram.redundant:
-        conflicting, conflict = _conflict(sdp, tolerance)
-        y_ray = jnp.where(conflicting, conflict, y_ray)
-    y_gain = inner(sdp.b, y_ray)
-    y_miss = norm(project_cone(sdp, sdp.A.adjoint(y_ray))) * (scaling.primal + norm(X))
-    no_X = (y_miss < tolerance * y_gain) & (y_gain > tolerance * inner(jnp.abs(sdp.b), jnp.abs(y_ray)))
-
-    X_ray = project_cone(sdp, dZ)
-    X_gain = -inner(sdp.c, X_ray)
-    X_miss = norm(sdp.project_range(X_ray)) * (scaling.dual + norm(S))
-    no_y = ~no_X & (X_miss < tolerance * X_gain) & (X_gain > tolerance * norm(sdp.c) * norm(X_ray))
-
+    scaling = Scaling.of(sdp)
+    no_X, y_ray = _ray_of_multipliers(sdp, primal_error, scaling.primal + norm(X))
+    no_y, X_ray = when(
+        ~no_X & _points_into_cone(sdp.layout, dZ),
+        lambda _: _ray_of_matrices(sdp, dZ, scaling.dual + norm(S)),
+        (jnp.array(False), jnp.zeros_like(dZ)),
+    )
     code = jnp.where(
         no_X, CODES["primal_infeasible"], jnp.where(no_y, CODES["dual_infeasible"], CODES["running"])
     )
-    rays = Rays(jnp.where(no_X, ratio(y_ray, y_gain), 0), jnp.where(no_y, ratio(X_ray, X_gain), 0))
-    return code.astype(jnp.int32), rays
+    return code.astype(jnp.int32), Rays(y_ray, X_ray)
+
+
+def _ray_of_multipliers(sdp: SDP, primal_error: Multipliers, size: Scalar) -> tuple[Flag, Multipliers]:
+    tolerance, ray = epsilon(sdp.dtype) ** 0.5, -sdp.gram.solve(primal_error)
+    if sdp.gram.redundant:
+        conflicting, conflict = _conflict(sdp, tolerance)
+        ray = jnp.where(conflicting, conflict, ray)
+    gain, image = inner(sdp.b, ray), sdp.A.adjoint(ray)
+    allowed = jnp.where(gain > tolerance * inner(jnp.abs(sdp.b), jnp.abs(ray)), tolerance * gain / size, 0)
+    # The diagonal bounds the miss from below, which nearly always saves the projection.
+    miss = norm(jnp.maximum(_diagonal(sdp.layout, image), 0))
+    miss = when(miss < allowed, lambda _: norm(project_cone(sdp, image)), miss)
+    return miss < allowed, jnp.where(miss < allowed, ratio(ray, gain), 0)
+
+
+def _ray_of_matrices(sdp: SDP, dZ: Vector, size: Scalar) -> tuple[Flag, Vector]:
+    tolerance, ray = epsilon(sdp.dtype) ** 0.5, project_cone(sdp, dZ)
+    gain, miss = -inner(sdp.c, ray), norm(sdp.project_range(ray))
+    found = (miss * size < tolerance * gain) & (gain > tolerance * norm(sdp.c) * norm(ray))
+    return found, jnp.where(found, ratio(ray, gain), 0)
+
+
+def _diagonal(layout: Layout, V: Vector) -> Vector:
+    """The diagonal of V. A free variable has no sign, so it counts by its modulus."""
+    pairs = zip(layout.groups, layout.split(V), strict=True)
+    return layout.join(jnp.abs(stack) if g.free else jnp.diagonal(stack, 0, 1, 2) for g, stack in pairs)
+
+
+def _points_into_cone(layout: Layout, dZ: Vector) -> Flag:
+    """If only y is infeasible, ΔZ tends to a ray of K, whose trace is at least its norm."""
+    return 2 * jnp.sum(_diagonal(layout, dZ)) > norm(dZ)
 
 
 def _conflict(sdp: SDP, tolerance: float) -> tuple[Flag, Multipliers]:
