@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ..base.arrays import epsilon
-from ..base.linalg import gather
+from ..base.control import in_place
 
 Rows = Float[Array, "rows n batch"]
 Stack = Float[Array, "batch n n"]
@@ -35,8 +35,10 @@ def jacobi_positive_part(Z: Stack, guess: Rows) -> tuple[Stack, Rows]:
     lengths = jnp.sqrt(_dot(G, G))
     V = G * (1 / lengths)[:, None]
     factor = V * jnp.sqrt(size * jnp.maximum(lengths - _SHIFT, 0))[:, None]
-    # A real loop: XLA would fuse a spelt-out sum into each later use of X, and compute it every time.
-    X, _ = lax.scan(lambda X, row: (X + row[:, None] * row, None), jnp.zeros_like(factor), factor)
+    # Inside a loop, or XLA would fuse the spelt-out sum into each later use of X and compute it every time.
+    X = in_place(
+        jnp.any(size != 0), lambda F, _: _product(jnp.swapaxes(F, 0, 1), F), factor, jnp.zeros_like(factor)
+    )
     return jnp.moveaxis(X, -1, 0), V
 
 
@@ -61,16 +63,10 @@ def _rotate(G: Rows, active: Active) -> Rows:
     radius = jnp.sqrt(half_gap**2 + overlap**2)
     overlap = jnp.where(active & (jnp.abs(overlap) > epsilon(G.dtype) / 4), overlap, 0)
     tangent = overlap / jnp.where(overlap == 0, 1, half_gap + jnp.where(half_gap < 0, -radius, radius))
-    cosine = lax.rsqrt(1 + tangent**2)
-
-    seats = np.array(
-        [0, half, *range(1, half - 1), *range(half + 1, 2 * half), half - 1][: 2 * half], np.int32
-    )
-    sign = np.where(seats < half, -1, 1).astype(G.dtype)[:, None]
-    turned = gather(G, seats) + (sign * gather(tangent, seats % half))[:, None] * gather(
-        G, (seats + half) % len(G)
-    )
-    return gather(cosine, seats % half)[:, None] * turned
+    cosine, tangent = (1 / jnp.sqrt(1 + tangent**2))[:, None], tangent[:, None]
+    top, bottom = cosine * (top - tangent * bottom), cosine * (bottom + tangent * top)
+    seats = (top[:1], bottom[:1], top[1:-1], bottom[1:], top[-1:]) if half > 1 else (top, bottom)
+    return jnp.concatenate(seats)
 
 
 def _orthogonalise(G: Rows) -> Rows:
@@ -81,7 +77,7 @@ def _orthogonalise(G: Rows) -> Rows:
     def sweep(carry: tuple) -> tuple:
         G, active, sweeps = carry
         # Finished lanes are left alone, so no matrix's result depends on its neighbours in the batch.
-        G = lax.fori_loop(0, len(G) - 1, lambda _, rows: _rotate(rows, active), G, unroll=2)
+        G = lax.fori_loop(0, len(G) - 1, lambda _, rows: _rotate(rows, active), G)
         overlaps = _product(G, jnp.swapaxes(G, 0, 1)) * upper
         return G, _total(_dot(overlaps, overlaps)) > tolerance, sweeps + 1
 
