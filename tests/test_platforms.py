@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from jax import export
 
 import limitdyn as ld
+from limitdyn.psd.householder import HOUSEHOLDER_FROM
 
 F32 = np.float32
 
@@ -35,6 +36,7 @@ def phi():
 CASES = {
     "small solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), accelerate=True),
     "tracked solve": lambda: vmapped_solve(ld.load("maxcut-64", dtype=F32)),
+    "large solve": lambda: vmapped_solve(ld.load(f"maxcut-{HOUSEHOLDER_FROM}", dtype=F32)),
     "polynomial solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), projection="polynomial"),
     "sparse factor": lambda: vmapped_solve(chain_program()),
     "second derivative": lambda: (jax.vmap(ld.psd_second_derivative), [np.ones((2, 5, 5), F32)] * 3),

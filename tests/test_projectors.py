@@ -1,13 +1,17 @@
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.linalg import norm
 from numpy.testing import assert_allclose
 from oracles import project, rotate, rotation, symmetric
 
 import limitdyn as ld
+from limitdyn.psd.extrapolation import ORDER, observe, predict
+from limitdyn.psd.householder import HOUSEHOLDER_FROM, householder_positive_part
 from limitdyn.psd.jacobi import jacobi_positive_part
 from limitdyn.psd.polynomial import polynomial_positive_part
+from limitdyn.psd.rational import modulus_terms
 from limitdyn.psd.tracking import start_tracker, tracked_positive_part
 
 N = 40
@@ -20,20 +24,20 @@ def track(path):
         return tracker, (X, tracker.error)
 
     tracker, (X, bounds) = jax.lax.scan(step, start_tracker(N, path.dtype), path)
-    return X, bounds, tracker.decompositions
+    return X, bounds, tracker.misses
 
 
 def check_tracking(spectrum, turn=1e-5, steps=300):
-    """Track Q(k) diag(spectrum(k)) Q(k)ᵀ. Returns the share of steps that needed `eigh`."""
+    """Track Q(k) diag(spectrum(k)) Q(k)ᵀ. Returns the share of steps that were not tracked."""
     rng = np.random.default_rng(0)
     Q, K = rotation(rng, N), rng.normal(size=(N, N))
     cayley = np.linalg.solve(np.eye(N) - turn * (K - K.T), np.eye(N) + turn * (K - K.T))
     path = np.stack([rotate(Q := cayley @ Q, np.diag(spectrum(k))) for k in range(steps)])
-    X, bounds, decompositions = track(path)
+    X, bounds, misses = track(path)
     errors = norm(X - np.stack([project(Z) for Z in path]), axis=(1, 2))
     assert np.all(errors <= bounds + 2e-14 * norm(path, axis=(1, 2)))
     assert np.all(bounds <= 1e-13 * norm(path, axis=(1, 2)))
-    return decompositions / steps
+    return misses / steps
 
 
 BASE = np.r_[np.linspace(1, 2, 4), -np.linspace(0.5, 2, N - 4)]
@@ -62,6 +66,25 @@ def test_jumps_as_when_sigma_changes():
     assert check_tracking(lambda k: np.where(BASE < 0, BASE * [1, 1.2, 100, 0.01][k // 75], BASE)) < 0.2
 
 
+@pytest.mark.parametrize("size", [1e-100, 1e100])
+def test_single_precision_preconditioner_serves_any_scale(size):
+    assert check_tracking(lambda k: size * BASE) < 0.03
+
+
+def test_extrapolation_is_exact_on_cubics_and_damps_noise_when_told():
+    def surprises(sequence, noisy):
+        def step(differences, item):
+            return observe(differences, *item, noisy), item[0] - predict(differences)
+
+        start = np.r_[sequence[0], np.zeros(ORDER - 1)]
+        return jax.lax.scan(step, start, (sequence[1:], np.arange(len(sequence) - 1)))[1][ORDER:]
+
+    cubic, noise = np.polyval([1, -2, 3, 4], np.arange(300) / 64), np.random.default_rng(0).normal(size=300)
+    for noisy in (False, True):
+        assert_allclose(surprises(cubic, noisy), 0, atol=1e-12)
+    assert np.std(surprises(noise, True)[150:]) < 2.5 and np.std(surprises(noise, False)) > 7
+
+
 def test_singular_and_zero_matrices():
     assert check_tracking(lambda k: np.r_[BASE[:-5], np.zeros(5)], turn=0.0) < 0.2
     check_tracking(lambda k: np.r_[BASE[:-5], np.zeros(5)])
@@ -82,7 +105,42 @@ def test_tracked_admm_follows_eigh_through_rank_changes_and_jumps_of_sigma():
     assert_allclose(fast.history.angle[resolved], plain.history.angle[resolved], rtol=1e-2)
 
 
-@pytest.mark.parametrize("n", [2, 5, 10])
+@pytest.mark.parametrize("error", [1e-6, 1e-14])
+def test_rational_modulus(error):
+    heights, weights = modulus_terms(error)
+    x = np.r_[0, np.logspace(-20, 0, 5000), np.linspace(0, 1, 5000)][:, None]
+    assert_allclose((weights * x**2 / (x**2 + heights**2)).sum(axis=1), x[:, 0], rtol=0, atol=error)
+
+
+def awkward_matrices(rng, n):
+    graded = np.logspace(0, -17, n) * np.resize([1, -1], n)
+    spectra = [rng.normal(size=n), graded, np.resize([1, 0, 0, -1], n), np.r_[-1e8, rng.random(n - 1)]]
+    yield from (rotate(rotation(rng, n), np.diag(values)) for values in spectra)
+    yield from (np.zeros((n, n)), np.diag(graded), np.ones((n, n)), 1e-12 * symmetric(rng, n))
+    path = np.eye(n, k=1) + np.eye(n, k=-1)  # singular, and every other pivot vanishes
+    yield from (path, path * np.outer(abs(graded), abs(graded)) ** 0.5, path + np.diag(abs(np.arange(n) - 9)))
+    yield scipy.linalg.block_diag(symmetric(rng, 20), np.zeros((5, 5)), 1e10 * symmetric(rng, n - 25))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_projection_without_eigenvalues(dtype):
+    compiled = jax.jit(householder_positive_part)
+    for matrix in awkward_matrices(np.random.default_rng(0), 67):
+        Z = matrix.astype(dtype)
+        X, exact = compiled(Z), project(Z.astype(np.float64))
+        assert X.dtype == dtype and np.array_equal(X, X.T)
+        assert norm(X - exact) <= 50 * np.finfo(dtype).eps * norm(matrix)
+    assert np.isnan(compiled(np.nan * Z)).any()
+
+
+def test_large_cold_start_follows_eigh():
+    sdp = ld.load(f"maxcut-{HOUSEHOLDER_FROM}")
+    fast, plain = (ld.solve(sdp, 1.0, 0, 15, projection=name) for name in ("auto", "eigh"))
+    assert norm(fast.Z - plain.Z) < 1e-12 * norm(plain.Z)
+    assert_allclose(fast.history.angle, plain.history.angle, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [2, 3, 5, 10])
 def test_jacobi_cold_and_warm(n):
     rng = np.random.default_rng(n)
     spectra = [

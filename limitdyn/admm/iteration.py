@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..base.arrays import epsilon
-from ..base.control import in_place, select
+from ..base.control import after, in_place, select
 from ..base.linalg import Scalar, Vector, angle_between, inner, norm, ratio
 from ..base.status import CODES
 from ..problem.operator import Multipliers
@@ -111,7 +111,7 @@ class Iteration(eqx.Module):
             next_sigma=sigma,
             rule_state=rule_state,
             projector_states=tuple(
-                projector.init(group.number, group.n, sdp.dtype)
+                projector.init(group.number, group.n, sdp.dtype, cold=init is None)
                 for projector, group in zip(self.projectors, sdp.layout.groups, strict=True)
             ),
             memory=None if self.accelerator is None else self.accelerator.init(X),
@@ -126,14 +126,14 @@ class Iteration(eqx.Module):
         """
         sdp, sigma = self.sdp, self.scaling.penalty(old.next_sigma)
         y = old.y - sdp.gram.solve(old.primal_error / sigma + old.dual_image)
-        Z = old.X + sigma * (sdp.A.adjoint(y) - sdp.c)
+        Z = sdp.A.add_adjoint(old.X - sigma * sdp.c, sigma * y)
         dZ = Z - (old.X - sigma * old.S)
         step = norm(dZ)
         Z, jump, memory, best = self._accelerate(old, Z, step)
         X, projector_states = self._project(Z, old)
-        S = (X - Z) / sigma
 
         primal_error, dX = sdp.A(X) - sdp.b, norm(X - old.X)
+        dS = norm(X - old.X - (dZ if jump is None else dZ + jump)) / sigma
         dual_error, dual_image = dX, primal_error - old.primal_error
         if jump is not None:
             dual_error, dual_image = norm(X - old.X - jump), dual_image - sdp.A(jump)
@@ -142,15 +142,16 @@ class Iteration(eqx.Module):
         residuals, gap_shares = self._residuals(
             X, y, primal_error, jnp.maximum(dual_error, rounding / 8) / sigma
         )
-        measures = self._measure(old, residuals, rounding, dZ, step, dX, norm(S - old.S))
+        measures = self._measure(old, residuals, rounding, dZ, step, dX, dS)
         jumped = jnp.array(False) if self.accelerator is None else self.accelerator.is_due(old.k)
         feedback = Feedback(old.k + 1, old.next_sigma, residuals.r_p, residuals.r_d, *gap_shares, jumped)
         next_sigma, rule_state = self.rule.update(old.rule_state, feedback)
+        measured = dX + dS + dual_error + measures.angle
         return Iterate(
-            X=X,
+            X=after(X, measured),
             y=y,
-            S=S,
-            dZ=dZ,
+            S=after(X - Z, measured) / sigma,
+            dZ=after(dZ, measured),
             primal_error=primal_error,
             dual_image=dual_image / sigma,
             measures=measures,

@@ -10,10 +10,10 @@ import numpy as np
 from ..base import arrays
 from ..base.control import checkpointed_while
 from ..base.errors import InputError
-from ..base.threads import lapack_threads
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.projectors import choose_projector
+from ..psd.threads import lapack_threads
 from .anderson import Anderson
 from .loop import Method, advance, start
 from .sigma import Adaptive, Balanced, as_rule
@@ -52,7 +52,7 @@ def solve(
     """
     max_iters = arrays.check_count(max_iters, "max_iters")
     method, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection)
-    with lapack_threads(sdp.layout.largest):
+    with lapack_threads(sdp.layout.largest, projection):
         solution = _solve((sdp, recording(method, max_iters, stride), first), max_iters)
         if arrays.is_traced(solution):
             return solution

@@ -52,6 +52,14 @@ def in_place(flag: Flag, update: Callable[[Any, Carry], Carry], inputs: Any, car
     return lax.while_loop(lambda pair: pair[0], once, (flag, carry))[1]
 
 
+def after(value: Array, earlier: Array) -> Array:
+    """`value`, made to depend on `earlier`, which must not be NaN.
+
+    A loop copies an array that it replaces unless the new one provably comes after every use of the old.
+    """
+    return jnp.where(jnp.isnan(earlier), jnp.nan, value)
+
+
 def plain_while(
     condition: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, most: int
 ) -> Carry:

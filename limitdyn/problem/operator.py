@@ -3,7 +3,6 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +24,10 @@ class Operator(eqx.Module):
     @abc.abstractmethod
     def adjoint(self, y: Multipliers) -> Vector:
         """𝒜*y = Σ yᵢAᵢ."""
+
+    def add_adjoint(self, V: Vector, y: Multipliers) -> Vector:
+        """V + 𝒜*y."""
+        return V + self.adjoint(y)
 
     @abc.abstractmethod
     def scale_rows(self, factors: Multipliers) -> "Operator": ...
@@ -61,7 +64,7 @@ class SparseOperator(Operator):
 
     @classmethod
     def from_scipy(cls, A: sp.csr_array, layout: Layout, dtype: DTypeLike) -> "SparseOperator":
-        entries = A.tocoo()
+        entries = A.tocsc().tocoo()  # by position: neighbours that add to one row would wait for each other
         mirrored = layout.mirror(entries.col)
         keep = entries.col <= mirrored
         values = np.where(entries.col == mirrored, entries.data / 2, entries.data)[keep]
@@ -72,12 +75,14 @@ class SparseOperator(Operator):
 
     def __call__(self, X: Vector) -> Multipliers:
         terms = self.values * gather(X, self.upper)
-        return 2 * jax.ops.segment_sum(terms, self.rows, self.shape[0], True, mode="promise_in_bounds")
+        return 2 * scatter_add(jnp.zeros(self.shape[0], terms.dtype), self.rows, terms)
 
     def adjoint(self, y: Multipliers) -> Vector:
+        return self.add_adjoint(jnp.zeros(self.shape[1], jnp.result_type(self.values, y)), y)
+
+    def add_adjoint(self, V: Vector, y: Multipliers) -> Vector:
         terms = self.values * gather(y, self.rows)
-        half = scatter_add(jnp.zeros(self.shape[1], terms.dtype), self.upper, terms)
-        return scatter_add(half, self.lower, terms)
+        return scatter_add(scatter_add(V, self.upper, terms), self.lower, terms)
 
     def scale_rows(self, factors: Multipliers) -> "SparseOperator":
         return eqx.tree_at(lambda operator: operator.values, self, self.values * factors[self.rows])

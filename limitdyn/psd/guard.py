@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..base.control import in_place
-from ..base.linalg import Flag, Scalar, Vector, norm
+from ..base.linalg import Flag, Scalar, Vector, norm, scatter_add
 
 Matrix = Float[Array, "n n"]
 
@@ -36,28 +36,26 @@ class Tube(eqx.Module):
 
 
 def is_positive_definite(A: Matrix, margin: Scalar) -> Flag:
-    shifted = A - margin * jnp.eye(len(A), dtype=A.dtype)
+    # Not margin·I, which the compiler would build in advance, in every iteration that does not need it.
+    diagonal = jnp.arange(len(A)) * (len(A) + 1)
+    shifted = scatter_add(A.ravel(), diagonal, jnp.full(len(A), -margin)).reshape(A.shape)
     # LAPACK wants columns; the transpose of a symmetric matrix is already laid out that way.
     return jnp.isfinite(lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
 
 
-def check_rank(
-    tube: Tube, Z: Matrix, side: Scalar, P: Matrix, slack: Scalar, needed: Flag
-) -> tuple[Flag, Tube]:
+def check_rank(tube: Tube, Z: Matrix, side: Scalar, P: Matrix, slack: Scalar) -> tuple[Flag, Tube]:
     """Whether Y = side·Z has at most rank(P) eigenvalues above `slack`, and the tube to use next time."""
     age = tube.age + 1
     distance = norm(Z.ravel() - tube.origin - jnp.minimum(age, tube.reach).astype(Z.dtype) * tube.velocity)
     inside = distance <= tube.radius
+    return in_place(~inside, _renew, (Z, side, P, slack), (inside, dataclasses.replace(tube, age=age)))
 
-    def renew(inputs: tuple[Matrix, Matrix], carry: tuple[Flag, Tube]) -> tuple[Flag, Tube]:
-        (Z, P), (_, old) = inputs, carry
-        velocity = (Z.ravel() - old.origin) / old.age.astype(Z.dtype)
-        reach = jnp.minimum(4 * old.age, _LONGEST_REACH)
-        modulus, margin = 2 * P - side * Z, old.radius - slack
-        here = is_positive_definite(modulus, margin)
-        ahead = is_positive_definite(
-            modulus - side * reach.astype(Z.dtype) * velocity.reshape(Z.shape), margin
-        )
-        return here, Tube(Z.ravel(), velocity, old.radius, jnp.where(ahead, reach, 0), jnp.int32(0))
 
-    return in_place(needed & ~inside, renew, (Z, P), (inside, dataclasses.replace(tube, age=age)))
+def _renew(inputs: tuple[Matrix, Scalar, Matrix, Scalar], carry: tuple[Flag, Tube]) -> tuple[Flag, Tube]:
+    (Z, side, P, slack), (_, old) = inputs, carry
+    velocity = (Z.ravel() - old.origin) / old.age.astype(Z.dtype)
+    reach = jnp.minimum(4 * old.age, _LONGEST_REACH)
+    modulus, margin = 2 * P - side * Z, old.radius - slack
+    here = is_positive_definite(modulus, margin)
+    ahead = is_positive_definite(modulus - side * reach.astype(Z.dtype) * velocity.reshape(Z.shape), margin)
+    return here, Tube(Z.ravel(), velocity, old.radius, jnp.where(ahead, reach, 0), jnp.int32(0))

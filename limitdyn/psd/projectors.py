@@ -23,7 +23,8 @@ _JACOBI_LEAST_BATCH = 32
 class Projector(eqx.Module):
     """Computes Π₊ of a stack, and may keep state from one iteration to the next."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype) -> Any:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Any:
+        """The first state. `cold` says that the run starts from zero."""
         return None
 
     @abc.abstractmethod
@@ -44,10 +45,10 @@ class Polynomial(Projector):
 class Tracked(Projector):
     """Tracks each block in turn: batched, every block would pay for every branch, `eigh` included."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype) -> Tracker:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Tracker:
         if count == 1:
-            return start_tracker(n, dtype)
-        return jax.vmap(lambda: start_tracker(n, dtype), axis_size=count)()
+            return start_tracker(n, dtype, cold)
+        return jax.vmap(lambda: start_tracker(n, dtype, cold), axis_size=count)()
 
     def step(self, Z: Stack, state: Tracker, allowance: Scalar) -> tuple[Stack, Tracker]:
         track = sequential_vmap(tracked_positive_part)
@@ -60,7 +61,7 @@ class Tracked(Projector):
 class Jacobi(Projector):
     """Jacobi rotations once the blocks, counted across all enclosing vmaps, are many; else `eigh`."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype) -> Rows:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Rows:
         return jnp.broadcast_to(jnp.eye(n, dtype=dtype)[..., None], (n, n, count))
 
     def step(self, Z: Stack, state: Rows, allowance: Scalar) -> tuple[Stack, Rows]:

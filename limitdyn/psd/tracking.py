@@ -8,7 +8,7 @@ their eigenvectors, T = VᵀYV and R = YV − VT. If T ≻ 0 and Y has no furthe
 because V T Vᵀ is the exact projection of Y − RVᵀ − VRᵀ and projections are nonexpansive. A V that
 is not quite orthonormal shows in R too, and raises the factor to 2. Each call extrapolates V from
 earlier ones and corrects it until ‖R‖ is near the level of rounding.
-Whenever that or either condition fails, `eigh` answers and the tracker starts again from it.
+Whenever that or either condition fails, Z is projected from scratch.
 """
 
 import dataclasses
@@ -20,20 +20,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..base.arrays import epsilon
-from ..base.control import in_place
-from ..base.linalg import Flag, Scalar, Vector, matmul, norm
-from .guard import Matrix, Tube, check_rank, is_positive_definite
+from ..base.control import in_place, select
+from ..base.linalg import Flag, Scalar, matmul, norm, ratio, transposed
+from .extrapolation import ORDER, observe, predict
+from .guard import Tube, check_rank, is_positive_definite
+from .householder import HOUSEHOLDER_FROM, householder_positive_part
+from .ledger import EIGH_COST, Count, Ledger
+from .sides import Matrix, Spectrum, one_sided_positive_part, width_index, widths
 
 Basis = Float[Array, "n width"]
 Differences = Float[Array, "order n half"]  # V and its backward differences, padded
-Count = Int[Array, ""]
 
-_ORDER = 3  # past bases in the extrapolation: a parabola
-_EIGH_COST = 8.0  # in n×n products; the low end of what CPUs show
-_LONGEST_PAUSE = 64
+_NOISE = 20  # a residual within this factor of what `eigh` leaves is taken for noise
+_HOUSEHOLDER_COST = 6.0
 
 
 class Reference(eqx.Module):
@@ -42,19 +44,9 @@ class Reference(eqx.Module):
     side: Scalar
     rank: Count
     values: Float[Array, " n"]
-    # XLA multiplies by a stored transpose up to three times as fast. Flat, both keep their memory layout.
-    Q: Vector
-    Q_transposed: Vector
-
-
-class Ledger(eqx.Module):
-    """What tracking has cost since the last decomposition, in n×n products."""
-
-    age: Count
-    spent: Scalar
-    recent: Scalar
-    pause: Count  # length of the latest rest from tracking
-    wait: Count  # calls left of that rest
+    # Single precision is enough to precondition. Flat, both keep their memory layout.
+    Q: Float[Array, " n*n"]
+    Q_transposed: Float[Array, " n*n"]
 
 
 class Tracker(eqx.Module):
@@ -62,8 +54,8 @@ class Tracker(eqx.Module):
     differences: Differences
     tube: Tube
     ledger: Ledger
-    error: Scalar  # the bound of the latest projection; zero after `eigh`
-    decompositions: Count
+    error: Scalar  # the bound of the latest projection; zero if it was not tracked
+    misses: Count  # the calls that were not
 
 
 class Attempt(NamedTuple):
@@ -74,13 +66,11 @@ class Attempt(NamedTuple):
     good: Flag
 
 
-def start_tracker(n: int, dtype: jnp.dtype) -> Tracker:
-    """A tracker that will decompose its first matrix."""
-    zero, none, square = jnp.zeros((), dtype), jnp.int32(0), jnp.zeros((n, n), dtype)
-    reference = Reference(zero + 1, none, jnp.zeros(n, dtype), square.ravel(), square.ravel())
-    differences = jnp.zeros((_ORDER, n, n // 2), dtype)
-    ledger = Ledger(none, zero, zero, none, none + 1)
-    return Tracker(reference, differences, Tube.around(square, zero), ledger, zero, none)
+def start_tracker(n: int, dtype: jnp.dtype, cold: bool = False) -> Tracker:
+    zero, none, flat = jnp.zeros((), dtype), jnp.int32(0), jnp.zeros(n * n, jnp.float32)
+    reference = Reference(zero + 1, none, jnp.zeros(n, dtype), flat, flat)
+    differences, tube = jnp.zeros((ORDER, n, n // 2), dtype), Tube.around(jnp.zeros((n, n), dtype), zero)
+    return Tracker(reference, differences, tube, Ledger.empty(dtype, cold), zero, none)
 
 
 def tracked_positive_part(Z: Matrix, tracker: Tracker, allowance: Scalar) -> tuple[Matrix, Tracker]:
@@ -89,83 +79,106 @@ def tracked_positive_part(Z: Matrix, tracker: Tracker, allowance: Scalar) -> tup
     `allowance` is the residual that the caller would not notice. It is held between the error of `eigh`
     itself and 1000·eps·‖Z‖.
     """
-    n, reference, ledger = len(Z), tracker.reference, tracker.ledger
-    # An ageing preconditioner needs ever more passes. Replace it once they cost more than the average.
-    worn_out = ledger.recent * ledger.age > ledger.spent
-    chosen = jnp.where((ledger.wait > 0) | worn_out, -1, _width_index(n, reference.rank))
+    reference = tracker.reference
     rounding = epsilon(Z.dtype) * norm(reference.values)
-    tolerance = jnp.maximum(jnp.minimum(allowance, 1000 * rounding), 4 * math.sqrt(n) * rounding)
+    tolerance = jnp.maximum(jnp.minimum(allowance, 1000 * rounding), 4 * math.sqrt(len(Z)) * rounding)
     slack = 4 * rounding  # an eigenvalue this close to zero may have either sign
-    attempt = Attempt(jnp.zeros_like(Z), tracker.differences, ledger, tracker.error, jnp.array(False))
-    for index, width in enumerate(_widths(n)):
-        attempt = in_place(
-            chosen == index, functools.partial(_track, width), (Z, reference, tolerance, slack), attempt
-        )
-
-    same_rank, tube = check_rank(tracker.tube, Z, reference.side, attempt.P, slack, needed=attempt.good)
-    tracker = Tracker(
-        reference, attempt.differences, tube, attempt.ledger, attempt.error, tracker.decompositions
+    attempt = _attempt(Z, tracker, tolerance, slack)
+    same_rank, tube = in_place(
+        attempt.good,
+        lambda inputs, old: check_rank(old[1], *inputs),
+        (Z, reference.side, attempt.P, slack),
+        (jnp.array(False), tracker.tube),
     )
-    P, tracker = in_place(~(attempt.good & same_rank), _decompose, Z, (attempt.P, tracker))
-    return jnp.where(tracker.reference.side > 0, P, Z + P), tracker
+
+    missed, (untracked, cost) = ~same_rank, _untracked(len(Z))
+    ledger = select(missed, attempt.ledger.reopened(cost), attempt.ledger)
+    error = jnp.where(missed, 0, attempt.error)
+    tracker = Tracker(reference, attempt.differences, tube, ledger, error, tracker.misses + missed)
+    X = in_place(~missed & (reference.side < 0), jnp.add, Z, attempt.P)
+    X = in_place(missed & (ledger.wait > 0), lambda Z, _: untracked(Z), Z, X)
+    return in_place(missed & (ledger.wait == 0), _restart, Z, (X, tracker))
 
 
-def _widths(n: int) -> list[int]:
-    """Compiled code needs fixed shapes, so the rank is padded to the next of a few widths."""
-    return sorted({min(8 * math.ceil(n * share / 8), n // 2) for share in (0.02, 0.06, 0.15, 0.29, 0.5)})
+def _untracked(n: int) -> tuple[Callable[[Matrix], Matrix], float]:
+    """The quickest projection that leaves no eigenvectors behind, and its cost."""
+    if n < HOUSEHOLDER_FROM:
+        return one_sided_positive_part, EIGH_COST
+    choices = {"cpu": householder_positive_part, "default": one_sided_positive_part}
+    return functools.partial(lax.platform_dependent, **choices), _HOUSEHOLDER_COST
 
 
-def _width_index(n: int, rank: Count) -> Count:
-    return jnp.sum(rank > jnp.array(_widths(n)[:-1], jnp.int32), dtype=jnp.int32)
+def _attempt(Z: Matrix, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> Attempt:
+    reference, ledger = tracker.reference, tracker.ledger
+    chosen = jnp.where(ledger.worth_tracking, width_index(len(Z), reference.rank), -1)
+    attempt = Attempt(jnp.zeros_like(Z), tracker.differences, ledger, tracker.error, jnp.array(False))
+    for index, width in enumerate(widths(len(Z))):
+        track = functools.partial(_track, width)
+        attempt = in_place(chosen == index, track, (Z, reference, tolerance, slack), attempt)
+    return attempt
 
 
 def _track(width: int, inputs: tuple[Matrix, Reference, Scalar, Scalar], attempt: Attempt) -> Attempt:
     (Z, reference, tolerance, slack), ledger = inputs, attempt.ledger
-    n = len(Z)
-    pass_cost = 3 * max(width / n, 0.04) + 2 * (width / n) ** 2
-    most = min(int(0.7 * _EIGH_COST / pass_cost) + 1, 12)
+    share = max(width / len(Z), 0.04)
+    pass_cost = 2 * share + 2 * share**2
+    most = min(int(0.6 * EIGH_COST / pass_cost) + 1, 12)
     old = attempt.differences[:, :, :width]
-    V, T, residual, corrected, passes = _converge(
-        Z, functools.reduce(jnp.add, old), reference, tolerance, most
-    )
+    last = _converge(Z, predict(old), reference, tolerance, most)
 
     padding = jnp.diag((jnp.arange(width) >= reference.rank).astype(Z.dtype))
-    good = (residual <= tolerance) & is_positive_definite(T + padding, -slack)
-    new = [corrected]
-    for order in range(_ORDER - 1):
-        new.append(jnp.where(ledger.age >= order, new[-1] - old[order], 0))
-    cost = pass_cost * passes.astype(Z.dtype)
+    new = observe(old, last.corrected, ledger.age, last.first_residual < _NOISE * math.sqrt(len(Z)) * slack)
     return Attempt(
-        P=matmul(matmul(V, T), V.T),
-        differences=lax.dynamic_update_slice(attempt.differences, jnp.stack(new), (0, 0, 0)),
-        ledger=Ledger(
-            ledger.age + 1, ledger.spent + cost, 0.9 * ledger.recent + 0.1 * cost, ledger.pause, ledger.wait
-        ),
-        error=2 * residual,
-        good=good,
+        P=matmul(last.VT, last.V.T),
+        differences=lax.dynamic_update_slice(attempt.differences, new, (0, 0, 0)),
+        ledger=ledger.charged(share + pass_cost * last.number.astype(Z.dtype)),
+        error=2 * last.residual,
+        good=(last.residual <= tolerance) & is_positive_definite(last.T + padding, -slack),
     )
 
 
-def _converge(Z: Matrix, guess: Basis, reference: Reference, tolerance: Scalar, most: int) -> tuple:
-    """Correct `guess` until its residual is small or will not become so in `most` passes.
+class Pass(NamedTuple):
+    """A basis V that has been measured, and the next one."""
 
-    Returns the last basis measured, its T and ‖R‖, that basis after one more correction, and the passes.
-    """
+    V: Basis
+    T: Float[Array, "width width"]
+    VT: Basis
+    residual: Scalar
+    first_residual: Scalar
+    corrected: Basis
+    number: Count
+    go_on: Flag
+
+
+def _converge(Z: Matrix, guess: Basis, reference: Reference, tolerance: Scalar, most: int) -> Pass:
+    """Correct `guess` until its residual is small or will not become so in `most` passes."""
     width = guess.shape[1]
     correct = _preconditioner(reference, width, tolerance)
 
-    def improve(carry: tuple) -> tuple:
-        _, _, previous, V, passes, _ = carry
+    def improve(last: Pass) -> Pass:
+        V = last.corrected
         YV = reference.side * matmul(Z, V)
-        T = matmul(V.T, YV)
-        R = YV - matmul(V, T)
-        residual = norm(R)
-        reachable = residual * (residual / previous) ** (most - passes - 1) <= tolerance
-        return V, T, residual, V + correct(R), passes + 1, (residual > tolerance) & reachable
+        T = matmul(transposed(V), YV)
+        VT = matmul(V, T)
+        residual, number = norm(YV - VT), last.number + 1
+        reachable = residual * (residual / last.residual) ** (most - number) <= tolerance
+        first = jnp.where(number == 1, residual, last.first_residual)
+        return Pass(
+            V, T, VT, residual, first, V + correct(YV - VT), number, (residual > tolerance) & reachable
+        )
 
     largest = jnp.max(jnp.abs(reference.values))  # no pass gains more than a factor residual / largest
-    start = guess, jnp.zeros((width, width), Z.dtype), largest, guess, jnp.int32(0), True
-    return lax.while_loop(lambda carry: carry[-1], improve, start)[:-1]
+    start = Pass(
+        guess,
+        jnp.zeros((width, width), Z.dtype),
+        guess,
+        largest,
+        largest,
+        guess,
+        jnp.int32(0),
+        jnp.array(True),
+    )
+    return lax.while_loop(lambda last: last.go_on, improve, start)
 
 
 def _preconditioner(reference: Reference, width: int, tolerance: Scalar) -> Callable[[Basis], Basis]:
@@ -174,64 +187,30 @@ def _preconditioner(reference: Reference, width: int, tolerance: Scalar) -> Call
     In that eigenbasis the rows of R beyond the rank turn the subspace. The others, (I − VᵀV)T, restore
     orthonormality at no extra cost.
     """
-    values, n = reference.values, len(reference.values)
+    unit = ratio(1.0, tolerance)  # in which R fits single precision at any scale of Z
+    values, n = reference.values * unit, len(reference.values)
     row_inside, column_inside = (jnp.arange(n) < reference.rank)[:, None], jnp.arange(width) < reference.rank
     gaps = (values[:width] + jnp.abs(values[:, None])) * jnp.where(row_inside, 2, 1)
-    inverse_gaps = jnp.where(column_inside & (gaps > tolerance), 1 / gaps, 0)
+    inverse_gaps = jnp.where(column_inside & (gaps > 1), 1 / gaps, 0).astype(jnp.float32)
 
     def correct(R: Basis) -> Basis:
-        rotated = matmul(reference.Q_transposed.reshape(n, n), R)
+        rotated = matmul(reference.Q_transposed.reshape(n, n), (R * unit).astype(jnp.float32))
         rotated += jnp.where(row_inside, jnp.pad(rotated[:width].T, ((0, n - width), (0, 0))), 0)
-        return matmul(reference.Q.reshape(n, n), inverse_gaps * rotated)
+        return matmul(reference.Q.reshape(n, n), inverse_gaps * rotated).astype(R.dtype)
 
     return correct
 
 
-def _decompose(Z: Matrix, failed: tuple[Matrix, Tracker]) -> tuple[Matrix, Tracker]:
-    n, tracker = len(Z), failed[1]
-    # LAPACK works by columns, so these transposes cost nothing.
-    Q, values = lax.linalg.eigh(Z.T, symmetrize_input=False)
-    flip = jnp.sum(values > 0) > n // 2
-    side = jnp.where(flip, -1, 1).astype(Z.dtype)
-    values, rows = jnp.where(flip, -values, values[::-1]), jnp.where(flip, Q.T, Q.T[::-1])
-    rank = jnp.sum(values > 0, dtype=jnp.int32)
-
-    def product(width: int) -> Matrix:
-        return matmul(rows[:width].T * jnp.maximum(values[:width], 0), rows[:width])
-
-    P = lax.switch(_width_index(n, rank), [functools.partial(product, width) for width in _widths(n)])
-    tracker = dataclasses.replace(
-        tracker,
-        reference=dataclasses.replace(tracker.reference, side=side, rank=rank, values=values),
-        ledger=_reopen(tracker.ledger),
-        error=jnp.zeros_like(side),
-        decompositions=tracker.decompositions + 1,
-    )
-    return in_place(tracker.ledger.wait == 0, _restart, (Z, rows), (P, tracker))
-
-
-def _restart(inputs: tuple[Matrix, Matrix], decomposed: tuple[Matrix, Tracker]) -> tuple[Matrix, Tracker]:
-    """Store a decomposition for the next call to track from."""
-    (Z, rows), (P, tracker) = inputs, decomposed
-    reference, half = tracker.reference, len(Z) // 2
-    V = jnp.where(jnp.arange(half) < reference.rank, rows[:half].T, 0)
+def _restart(Z: Matrix, missed: tuple[Matrix, Tracker]) -> tuple[Matrix, Tracker]:
+    """Π₊(Z) from a full decomposition, which is stored for the next call to track from."""
+    spectrum, half = Spectrum.of(Z), len(Z) // 2
+    side, rank, (values, rows) = spectrum.side, spectrum.rank, spectrum.descending()
+    P = spectrum.positive_part(half)
+    V, coarse = jnp.where(jnp.arange(half) < rank, rows[:half].T, 0), rows.astype(jnp.float32)
     # Z + P would hand on whatever asymmetry rounding has left in Z, and it would grow without end.
-    P = jnp.where(reference.side > 0, P, P + (Z.T - Z) / 2)
-    return P, dataclasses.replace(
-        tracker,
-        reference=dataclasses.replace(reference, Q=rows.T.ravel(), Q_transposed=rows.ravel()),
-        differences=jnp.pad(V[None], ((0, _ORDER - 1), (0, 0), (0, 0))),
-        tube=Tube.around(Z, jnp.min(jnp.abs(reference.values)) / 4),
+    return jnp.where(side > 0, P, P + (Z.T + Z) / 2), dataclasses.replace(
+        missed[1],
+        reference=Reference(side, rank, values, coarse.T.ravel(), coarse.ravel()),
+        differences=jnp.pad(V[None], ((0, ORDER - 1), (0, 0), (0, 0))),
+        tube=Tube.around(Z, jnp.min(jnp.abs(values)) / 4),
     )
-
-
-def _reopen(ledger: Ledger) -> Ledger:
-    """Start a new account. A spell of tracking that did not pay doubles the rest before the next one."""
-    resting = ledger.wait > 0
-    paid = ledger.spent < _EIGH_COST * ledger.age
-    pause = jnp.where(
-        resting, ledger.pause, jnp.where(paid, 0, jnp.clip(2 * ledger.pause, 8, _LONGEST_PAUSE))
-    )
-    wait = jnp.where(resting, ledger.wait - 1, pause)
-    zero = jnp.zeros_like(ledger.spent)
-    return Ledger(jnp.int32(0), zero + _EIGH_COST, zero, pause, wait)

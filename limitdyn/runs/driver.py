@@ -19,8 +19,8 @@ from ..admm import loop
 from ..admm.solution import Solution, solution_of
 from ..base.arrays import check_positive
 from ..base.status import CODES, Status
-from ..base.threads import lapack_threads
 from ..problem.sdp import SDP
+from ..psd.threads import lapack_threads
 from .checkpoint import Checkpoint
 from .store import MAIN
 
@@ -80,7 +80,7 @@ class Driver:
             state, seconds = checkpoint.load(state)
             self.earlier_seconds = max(self.earlier_seconds, seconds)
             state = _reopened(state, method)
-        with self._catching_signals(), lapack_threads(sdp.layout.largest):
+        with self._catching_signals(), lapack_threads(sdp.layout.largest, method.projection):
             state = self._iterate(sdp, method, state, max_iters, checkpoint, label)
         solution = jax.device_get(_finish(sdp, state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters

@@ -16,9 +16,9 @@ from ..admm.solution import Solution
 from ..admm.solve import solve
 from ..base.arrays import check_count, check_positive
 from ..base.errors import InputError
-from ..base.threads import lapack_threads
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
+from ..psd.threads import lapack_threads
 from .grid import Grid
 
 _LARGEST_CHUNK = 2048  # runs on a device; more would only fall out of the cache
@@ -113,7 +113,7 @@ def sweep(
     ) as bar:
         for start in range(0, grid.size, chunk):
             cells = np.minimum(np.arange(start, start + chunk, dtype=np.int32), grid.size - 1)
-            with lapack_threads(grid.sdp.layout.largest):
+            with lapack_threads(grid.sdp.layout.largest, options.get("projection", "auto")):
                 part = _to_host(compiled(data, _place(cells, mesh, _CELLS)))
             if results is None:
                 results = jax.tree.map(lambda leaf: np.empty((grid.size, *leaf.shape[1:]), leaf.dtype), part)

@@ -1,0 +1,29 @@
+"""Keeping LAPACK's threads out of XLA's way."""
+
+import contextlib
+import functools
+from contextlib import AbstractContextManager
+
+from threadpoolctl import ThreadpoolController
+
+from .householder import HOUSEHOLDER_FROM
+
+_THREADS_PAY_FROM = 400
+_REDUCTION_DOMINATES_FROM = 1500
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def lapack_threads(order: int, projection: str) -> AbstractContextManager:
+    """One LAPACK thread within the block, unless LAPACK has much to do at this order.
+
+    OpenBLAS's idle threads spin on the cores that XLA needs next, which costs more than they gain on small
+    matrices, and on larger ones whose projection is mostly XLA's products.
+    """
+    mostly_products = projection != "eigh" and HOUSEHOLDER_FROM <= order < _REDUCTION_DOMINATES_FROM
+    if order < _THREADS_PAY_FROM or mostly_products:
+        return _controller().limit(limits=1, user_api="blas")
+    return contextlib.nullcontext()
