@@ -17,11 +17,6 @@ def matmul(*factors: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
 
 
-def transposed(A: Matrices) -> Matrices:
-    """Aᵀ as a copy. XLA folds a plain transpose into a small product, which then runs at half speed."""
-    return jnp.where(A.mT == 0, 0, A.mT)
-
-
 def inner(a: Array, b: Array) -> Scalar:
     return jnp.sum(a * b)
 

@@ -46,7 +46,7 @@ def is_positive_definite(A: Matrix, margin: Scalar) -> Flag:
 def check_rank(tube: Tube, Z: Matrix, side: Scalar, P: Matrix, slack: Scalar) -> tuple[Flag, Tube]:
     """Whether Y = side·Z has at most rank(P) eigenvalues above `slack`, and the tube to use next time."""
     age = tube.age + 1
-    distance = norm(Z.ravel() - tube.origin - jnp.minimum(age, tube.reach).astype(Z.dtype) * tube.velocity)
+    distance = norm(jnp.minimum(age, tube.reach).astype(Z.dtype) * tube.velocity + tube.origin - Z.ravel())
     inside = distance <= tube.radius
     return in_place(~inside, _renew, (Z, side, P, slack), (inside, dataclasses.replace(tube, age=age)))
 

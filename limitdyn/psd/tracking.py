@@ -24,7 +24,7 @@ from jaxtyping import Array, Float
 
 from ..base.arrays import epsilon
 from ..base.control import in_place, select
-from ..base.linalg import Flag, Scalar, matmul, norm, ratio, transposed
+from ..base.linalg import Flag, Scalar, matmul, norm, ratio
 from .extrapolation import ORDER, observe, predict
 from .guard import Tube, check_rank, is_positive_definite
 from .householder import HOUSEHOLDER_FROM, householder_positive_part
@@ -158,7 +158,7 @@ def _converge(Z: Matrix, guess: Basis, reference: Reference, tolerance: Scalar, 
     def improve(last: Pass) -> Pass:
         V = last.corrected
         YV = reference.side * matmul(Z, V)
-        T = matmul(transposed(V), YV)
+        T = matmul(_transposed(V), YV)
         VT = matmul(V, T)
         residual, number = norm(YV - VT), last.number + 1
         reachable = residual * (residual / last.residual) ** (most - number) <= tolerance
@@ -179,6 +179,12 @@ def _converge(Z: Matrix, guess: Basis, reference: Reference, tolerance: Scalar, 
         jnp.array(True),
     )
     return lax.while_loop(lambda last: last.go_on, improve, start)
+
+
+def _transposed(V: Basis) -> Float[Array, "width n"]:
+    """Vᵀ as a real copy. XLA would fold a plain transpose into the product, which then runs at half speed."""
+    flat = V.T.ravel()
+    return jnp.where(flat == 0, 0, flat).reshape(V.T.shape)
 
 
 def _preconditioner(reference: Reference, width: int, tolerance: Scalar) -> Callable[[Basis], Basis]:
