@@ -24,7 +24,7 @@ _COLUMNS = (
     "Z against eigh",
     "Angles against eigh",
 )
-_COLD_SECONDS = 1.5
+_COLD_SECONDS = 2.5
 
 
 def agreement(fast: ld.Solution, plain: ld.Solution) -> tuple[str, str]:
@@ -55,11 +55,15 @@ def against_numpy(
     sigma = 1.0 if start is None else float(start.sigma)
     X, S = np.zeros((2, sdp.layout.size)) if start is None else (np.ravel(start.X), np.ravel(start.S))
     ours = functools.partial(ld.solve, sdp, sigma, 0, iterations, start)
-    peer = functools.partial(NumpyADMM(sdp).run, X, S, sigma, peer_iterations)
-    first = seconds(ours)
-    times = race({"ours": ours} | {str(count): with_threads(count, peer) for count in THREADS})
-    best = min(times[str(count)] for count in THREADS) / peer_iterations
-    report(name, iterations, best, times["ours"], first, *agreement(ours(), ours(projection="eigh")))
+    peer = functools.partial(NumpyADMM(sdp).run, X, S, sigma)
+    trial = functools.partial(peer, max(1, peer_iterations // 16))
+    trials = race({count: with_threads(count, trial) for count in THREADS})
+    best = with_threads(min(trials, key=trials.__getitem__), functools.partial(peer, peer_iterations))
+    results: list[ld.Solution] = []
+    first = seconds(lambda: results.append(ours()))
+    times = race({"ours": ours, "peer": best})
+    agreed = agreement(results[0], ours(projection="eigh"))
+    report(name, iterations, times["peer"] / peer_iterations, times["ours"], first, *agreed)
 
 
 def warm(data: Path, out: Path) -> None:
@@ -75,13 +79,13 @@ def warm(data: Path, out: Path) -> None:
 
 
 def cold(data: Path, out: Path) -> None:
-    """From zero, for as many iterations as take a second or two."""
+    """From zero, for as many iterations as take a few seconds."""
     header("Against NumPy, cold", *_COLUMNS)
     for path in sorted((data / "svec").glob("*.mat")):
         sdp = ld.load(path)
         zero = np.zeros(sdp.layout.size)
         pace = seconds(functools.partial(NumpyADMM(sdp).run, zero, zero, 1.0, 3)) / 3
-        iterations = int(np.clip(round(_COLD_SECONDS / pace), 4, 300))
+        iterations = int(np.clip(round(_COLD_SECONDS / pace), 16, 500))
         against_numpy(path.stem, sdp, None, iterations, iterations)
 
 
