@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse as sp
 from numpy.linalg import eigvalsh, norm
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import symmetric
@@ -131,6 +132,17 @@ def test_infeasibility_comes_with_a_certificate(accelerate):
     assert solution.status == "dual_infeasible"
     assert_allclose(np.vdot(sdp.C, X), -1)
     assert norm(sdp.apply(X)) < 1e-8 and eigvalsh(X).min() > -1e-14
+
+
+def test_certificates_with_free_variables():
+    blocks = [("nonneg", 2), ("free", 2)]
+    A = sp.csr_array([[1.0, 1, 0, 0], [0, 1, 1, -1]])
+    unbounded = ld.solve(ld.SDP.from_sparse(np.array([1.0, 2, 1, 0]), A, np.ones(2), blocks))
+    assert unbounded.status == "dual_infeasible"
+    assert_allclose(np.concatenate(list(unbounded.certificate.X)), [0, 0, -1, -1], atol=1e-7)
+    empty = ld.solve(ld.SDP.from_sparse(np.array([1.0, 2, 0, 0]), A, np.array([-1.0, 1]), blocks))
+    assert empty.status == "primal_infeasible"
+    assert_allclose(empty.certificate.y, [-1, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("t", [1e-3, 1e-5, 1e-7])

@@ -51,6 +51,14 @@ def test_gram_solve_uses_the_structure(kind):
     assert_allclose(A @ (A.T @ jax.jit(gram.Gram.solve)(sdp.gram, r)), r, atol=1e-9)
 
 
+def test_sparse_factor_ends_in_a_dense_block():
+    rng, m = np.random.default_rng(0), 900
+    A = sp.csr_array(sp.hstack([sp.eye_array(m), sp.random_array((m, m), density=2.5 / m, rng=rng)]))
+    sdp, r = linear_program(A), rng.normal(size=m)
+    assert 30 < len(sdp.gram.inverse.top) < m / 2
+    assert_allclose(A @ (A.T @ jax.jit(gram.Gram.solve)(sdp.gram, r)), r, atol=1e-12)
+
+
 @pytest.mark.parametrize("kind", STRUCTURES[1:])
 def test_dependent_constraints_are_dropped(kind):
     rng = np.random.default_rng(1)
