@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 Vector = Float[Array, " size"]
+Square = Float[Array, "n n"]
 Matrices = Float[Array, "*batch n n"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]

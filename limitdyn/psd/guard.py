@@ -10,12 +10,10 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..base.control import in_place
-from ..base.linalg import Flag, Scalar, Vector, norm, scatter_add
-
-Matrix = Float[Array, "n n"]
+from ..base.linalg import Flag, Scalar, Square, Vector, norm, scatter_add
 
 _LONGEST_REACH = 256
 
@@ -31,11 +29,11 @@ class Tube(eqx.Module):
     age: Int[Array, ""]
 
     @classmethod
-    def around(cls, Z: Matrix, radius: Scalar) -> "Tube":
+    def around(cls, Z: Square, radius: Scalar) -> "Tube":
         return cls(Z.ravel(), jnp.zeros(Z.size, Z.dtype), radius, jnp.int32(0), jnp.int32(0))
 
 
-def is_positive_definite(A: Matrix, margin: Scalar) -> Flag:
+def is_positive_definite(A: Square, margin: Scalar) -> Flag:
     # Not margin·I, which the compiler would build in advance, in every iteration that does not need it.
     diagonal = jnp.arange(len(A)) * (len(A) + 1)
     shifted = scatter_add(A.ravel(), diagonal, jnp.full(len(A), -margin)).reshape(A.shape)
@@ -43,7 +41,7 @@ def is_positive_definite(A: Matrix, margin: Scalar) -> Flag:
     return jnp.isfinite(lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1])
 
 
-def check_rank(tube: Tube, Z: Matrix, side: Scalar, P: Matrix, slack: Scalar) -> tuple[Flag, Tube]:
+def check_rank(tube: Tube, Z: Square, side: Scalar, P: Square, slack: Scalar) -> tuple[Flag, Tube]:
     """Whether Y = side·Z has at most rank(P) eigenvalues above `slack`, and the tube to use next time."""
     age = tube.age + 1
     distance = norm(jnp.minimum(age, tube.reach).astype(Z.dtype) * tube.velocity + tube.origin - Z.ravel())
@@ -51,7 +49,7 @@ def check_rank(tube: Tube, Z: Matrix, side: Scalar, P: Matrix, slack: Scalar) ->
     return in_place(~inside, _renew, (Z, side, P, slack), (inside, dataclasses.replace(tube, age=age)))
 
 
-def _renew(inputs: tuple[Matrix, Scalar, Matrix, Scalar], carry: tuple[Flag, Tube]) -> tuple[Flag, Tube]:
+def _renew(inputs: tuple[Square, Scalar, Square, Scalar], carry: tuple[Flag, Tube]) -> tuple[Flag, Tube]:
     (Z, side, P, slack), (_, old) = inputs, carry
     velocity = (Z.ravel() - old.origin) / old.age.astype(Z.dtype)
     reach = jnp.minimum(4 * old.age, _LONGEST_REACH)

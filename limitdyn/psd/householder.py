@@ -10,16 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import matmul
+from ..base.linalg import Square, matmul
 from .tridiagonal import tridiagonal_positive_part
-
-Matrix = Float[Array, "n n"]
 
 HOUSEHOLDER_FROM = 720  # the order from which this beats `eigh` on a CPU
 _PANELS = 6  # more would save arithmetic, but each is compiled separately
 
 
-def householder_positive_part(Z: Matrix) -> Matrix:
+def householder_positive_part(Z: Square) -> Square:
     """Π₊(Z), exactly symmetric. TPUs lack the reduction."""
     # LAPACK works by columns, so these transposes cost nothing.
     packed, diagonal, beside, scales = lax.linalg.tridiagonal(Z.T, lower=True)
@@ -28,7 +26,7 @@ def householder_positive_part(Z: Matrix) -> Matrix:
     return _transform_back(reflectors, jnp.pad(scales, (0, 1)), tridiagonal_positive_part(diagonal, beside))
 
 
-def _transform_back(reflectors: Matrix, scales: Float[Array, " n"], M: Matrix) -> Matrix:
+def _transform_back(reflectors: Square, scales: Float[Array, " n"], M: Square) -> Square:
     """QMQᵀ. The reflectors from the k-th on leave M[:k, :k] alone, so only the rows below it are kept."""
     n, width = len(M), math.ceil(len(M) / _PANELS)
     rows = M[n:]

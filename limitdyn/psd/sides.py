@@ -9,9 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..base.control import in_place
-from ..base.linalg import Scalar, matmul
-
-Matrix = Float[Array, "n n"]
+from ..base.linalg import Scalar, Square, matmul
 
 
 class Spectrum(NamedTuple):
@@ -20,21 +18,21 @@ class Spectrum(NamedTuple):
     side: Scalar
     rank: Int[Array, ""]
     values: Float[Array, " n"]
-    rows: Matrix
+    rows: Square
 
     @classmethod
-    def of(cls, Z: Matrix) -> "Spectrum":
+    def of(cls, Z: Square) -> "Spectrum":
         # LAPACK works by columns, so these transposes cost nothing.
         Q, values = lax.linalg.eigh(Z.T, symmetrize_input=False)
         side = jnp.where(jnp.sum(values > 0) > len(Z) // 2, -1, 1).astype(Z.dtype)
         return cls(side, jnp.sum(side * values > 0, dtype=jnp.int32), values, Q.T)
 
-    def descending(self) -> tuple[Float[Array, " n"], Matrix]:
+    def descending(self) -> tuple[Float[Array, " n"], Square]:
         """The eigenvalues and eigenvectors of Y, largest first."""
         values, rows = (jnp.where(self.side > 0, part[::-1], part) for part in (self.values, self.rows))
         return self.side * values, rows
 
-    def positive_part(self, width: int) -> Matrix:
+    def positive_part(self, width: int) -> Square:
         """Π₊(Y), if `width` is no less than the rank."""
         start = jnp.where(self.side > 0, len(self.values) - width, 0)
         values, rows = (lax.dynamic_slice_in_dim(part, start, width) for part in (self.values, self.rows))
@@ -51,7 +49,7 @@ def width_index(n: int, rank: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.sum(rank > jnp.array(widths(n)[:-1], jnp.int32), dtype=jnp.int32)
 
 
-def one_sided_positive_part(Z: Matrix) -> Matrix:
+def one_sided_positive_part(Z: Square) -> Square:
     n, spectrum = len(Z), Spectrum.of(Z)
     products = [functools.partial(spectrum.positive_part, width) for width in widths(n)]
     return in_place(spectrum.side < 0, jnp.add, Z, lax.switch(width_index(n, spectrum.rank), products))

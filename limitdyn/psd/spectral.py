@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..base.arrays import symmetric_matrices
-from ..base.linalg import Scalar, compose, eigh, from_basis, matmul, norm, ratio, to_basis
+from ..base.linalg import Scalar, Square, compose, eigh, from_basis, matmul, norm, ratio, to_basis
 from .derivatives import snap, zero_tolerance
 
-Matrix = Float[Array, "n n"]
 Values = Float[Array, " n"]
 Labels = Int[Array, " n"]
 
@@ -51,7 +50,7 @@ def spectral_derivatives(
     W: Float[ArrayLike, "n n"],
     *,
     rtol: float | None = None,
-) -> tuple[Matrix, Matrix]:
+) -> tuple[Square, Square]:
     """F′(Z; H) and F″(Z; H, W) for F(Q diag(λ) Qᵀ) = Q diag(f(λ)) Qᵀ, in O(n³) time.
 
     Eigenvalues within `rtol` of each other, or of zero, are merged. The formula divides by the remaining
@@ -62,7 +61,7 @@ def spectral_derivatives(
 
 
 @eqx.filter_jit
-def _derivatives(f: ScalarFunction, Z: Matrix, H: Matrix, W: Matrix, rtol: float) -> tuple[Matrix, Matrix]:
+def _derivatives(f: ScalarFunction, Z: Square, H: Square, W: Square, rtol: float) -> tuple[Square, Square]:
     mu, Q, outer = _refine(Z, jnp.zeros(len(Z), jnp.int32), rtol * norm(Z))
     eta, U, inner = _refine(to_basis(Q, H), outer, rtol * norm(H))
     Q = matmul(Q, U)
@@ -91,19 +90,19 @@ def _same(labels: Labels) -> Bool[Array, "n n"]:
     return labels[:, None] == labels
 
 
-def _differences(values: Values) -> Matrix:
+def _differences(values: Values) -> Square:
     return values[:, None] - values
 
 
-def _sums(values: Values) -> Matrix:
+def _sums(values: Values) -> Square:
     return values[:, None] + values
 
 
-def _inverse_gaps(values: Values, labels: Labels) -> Matrix:
+def _inverse_gaps(values: Values, labels: Labels) -> Square:
     return jnp.where(_same(labels), 0, ratio(1.0, _differences(values)))
 
 
-def _refine(A: Matrix, labels: Labels, threshold: Scalar | float) -> tuple[Values, Matrix, Labels]:
+def _refine(A: Square, labels: Labels, threshold: Scalar | float) -> tuple[Values, Square, Labels]:
     """Diagonalise each diagonal block of A that the ascending `labels` mark, and label its eigenspaces."""
     blocks = jnp.where(_same(labels), A, 0)
     # Equal eigenvalues of different blocks would mix, so the blocks are shifted apart.

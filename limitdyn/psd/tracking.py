@@ -24,29 +24,18 @@ from jaxtyping import Array, Float
 
 from ..base.arrays import epsilon
 from ..base.control import in_place, select
-from ..base.linalg import Flag, Scalar, matmul, norm, ratio
+from ..base.linalg import Flag, Scalar, Square, matmul, norm
 from .extrapolation import ORDER, observe, predict
 from .guard import Tube, check_rank, is_positive_definite
 from .householder import HOUSEHOLDER_FROM, householder_positive_part
 from .ledger import EIGH_COST, Count, Ledger
-from .sides import Matrix, Spectrum, one_sided_positive_part, width_index, widths
+from .sides import Spectrum, one_sided_positive_part, width_index, widths
+from .subspace import Reference, converge
 
-Basis = Float[Array, "n width"]
 Differences = Float[Array, "order n half"]  # V and its backward differences, padded
 
 _NOISE = 20  # a residual within this factor of what `eigh` leaves is taken for noise
-_HOUSEHOLDER_COST = 6.0
-
-
-class Reference(eqx.Module):
-    """The last full decomposition of Y = side·Z, descending. It preconditions the corrections."""
-
-    side: Scalar
-    rank: Count
-    values: Float[Array, " n"]
-    # Single precision is enough to precondition. Flat, both keep their memory layout.
-    Q: Float[Array, " n*n"]
-    Q_transposed: Float[Array, " n*n"]
+_HOUSEHOLDER_COST = 0.8 * EIGH_COST
 
 
 class Tracker(eqx.Module):
@@ -59,7 +48,7 @@ class Tracker(eqx.Module):
 
 
 class Attempt(NamedTuple):
-    P: Matrix
+    P: Square
     differences: Differences
     ledger: Ledger
     error: Scalar
@@ -73,7 +62,7 @@ def start_tracker(n: int, dtype: jnp.dtype, cold: bool = False) -> Tracker:
     return Tracker(reference, differences, tube, Ledger.empty(dtype, cold), zero, none)
 
 
-def tracked_positive_part(Z: Matrix, tracker: Tracker, allowance: Scalar) -> tuple[Matrix, Tracker]:
+def tracked_positive_part(Z: Square, tracker: Tracker, allowance: Scalar) -> tuple[Square, Tracker]:
     """Π₊(Z), and the tracker for the next matrix.
 
     `allowance` is the residual that the caller would not notice. It is held between the error of `eigh`
@@ -100,7 +89,7 @@ def tracked_positive_part(Z: Matrix, tracker: Tracker, allowance: Scalar) -> tup
     return in_place(missed & (ledger.wait == 0), _restart, Z, (X, tracker))
 
 
-def _untracked(n: int) -> tuple[Callable[[Matrix], Matrix], float]:
+def _untracked(n: int) -> tuple[Callable[[Square], Square], float]:
     """The quickest projection that leaves no eigenvectors behind, and its cost."""
     if n < HOUSEHOLDER_FROM:
         return one_sided_positive_part, EIGH_COST
@@ -108,7 +97,7 @@ def _untracked(n: int) -> tuple[Callable[[Matrix], Matrix], float]:
     return functools.partial(lax.platform_dependent, **choices), _HOUSEHOLDER_COST
 
 
-def _attempt(Z: Matrix, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> Attempt:
+def _attempt(Z: Square, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> Attempt:
     reference, ledger = tracker.reference, tracker.ledger
     chosen = jnp.where(ledger.worth_tracking, width_index(len(Z), reference.rank), -1)
     attempt = Attempt(jnp.zeros_like(Z), tracker.differences, ledger, tracker.error, jnp.array(False))
@@ -118,13 +107,13 @@ def _attempt(Z: Matrix, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> A
     return attempt
 
 
-def _track(width: int, inputs: tuple[Matrix, Reference, Scalar, Scalar], attempt: Attempt) -> Attempt:
+def _track(width: int, inputs: tuple[Square, Reference, Scalar, Scalar], attempt: Attempt) -> Attempt:
     (Z, reference, tolerance, slack), ledger = inputs, attempt.ledger
     share = max(width / len(Z), 0.04)
     pass_cost = 2 * share + 2 * share**2
     most = min(int(0.6 * EIGH_COST / pass_cost) + 1, 12)
     old = attempt.differences[:, :, :width]
-    last = _converge(Z, predict(old), reference, tolerance, most)
+    last = converge(Z, predict(old), reference, tolerance, most)
 
     padding = jnp.diag((jnp.arange(width) >= reference.rank).astype(Z.dtype))
     new = observe(old, last.corrected, ledger.age, last.first_residual < _NOISE * math.sqrt(len(Z)) * slack)
@@ -137,77 +126,7 @@ def _track(width: int, inputs: tuple[Matrix, Reference, Scalar, Scalar], attempt
     )
 
 
-class Pass(NamedTuple):
-    """A basis V that has been measured, and the next one."""
-
-    V: Basis
-    T: Float[Array, "width width"]
-    VT: Basis
-    residual: Scalar
-    first_residual: Scalar
-    corrected: Basis
-    number: Count
-    go_on: Flag
-
-
-def _converge(Z: Matrix, guess: Basis, reference: Reference, tolerance: Scalar, most: int) -> Pass:
-    """Correct `guess` until its residual is small or will not become so in `most` passes."""
-    width = guess.shape[1]
-    correct = _preconditioner(reference, width, tolerance)
-
-    def improve(last: Pass) -> Pass:
-        V = last.corrected
-        YV = reference.side * matmul(Z, V)
-        T = matmul(_transposed(V), YV)
-        VT = matmul(V, T)
-        residual, number = norm(YV - VT), last.number + 1
-        reachable = residual * (residual / last.residual) ** (most - number) <= tolerance
-        first = jnp.where(number == 1, residual, last.first_residual)
-        return Pass(
-            V, T, VT, residual, first, V + correct(YV - VT), number, (residual > tolerance) & reachable
-        )
-
-    largest = jnp.max(jnp.abs(reference.values))  # no pass gains more than a factor residual / largest
-    start = Pass(
-        guess,
-        jnp.zeros((width, width), Z.dtype),
-        guess,
-        largest,
-        largest,
-        guess,
-        jnp.int32(0),
-        jnp.array(True),
-    )
-    return lax.while_loop(lambda last: last.go_on, improve, start)
-
-
-def _transposed(V: Basis) -> Float[Array, "width n"]:
-    """Vᵀ as a real copy. XLA would fold a plain transpose into the product, which then runs at half speed."""
-    flat = V.T.ravel()
-    return jnp.where(flat == 0, 0, flat).reshape(V.T.shape)
-
-
-def _preconditioner(reference: Reference, width: int, tolerance: Scalar) -> Callable[[Basis], Basis]:
-    """Newton's step for R = 0, with the Jacobian of the reference decomposition.
-
-    In that eigenbasis the rows of R beyond the rank turn the subspace. The others, (I − VᵀV)T, restore
-    orthonormality at no extra cost.
-    """
-    unit = ratio(1.0, tolerance)  # in which R fits single precision at any scale of Z
-    values, n = reference.values * unit, len(reference.values)
-    row_inside, column_inside = (jnp.arange(n) < reference.rank)[:, None], jnp.arange(width) < reference.rank
-    gaps = (values[:width] + jnp.abs(values[:, None])) * jnp.where(row_inside, 2, 1)
-    inverse_gaps = jnp.where(column_inside & (gaps > 1), 1 / gaps, 0).astype(jnp.float32)
-
-    def correct(R: Basis) -> Basis:
-        rotated = matmul(reference.Q_transposed.reshape(n, n), (R * unit).astype(jnp.float32))
-        rotated += jnp.where(row_inside, jnp.pad(rotated[:width].T, ((0, n - width), (0, 0))), 0)
-        return matmul(reference.Q.reshape(n, n), inverse_gaps * rotated).astype(R.dtype)
-
-    return correct
-
-
-def _restart(Z: Matrix, missed: tuple[Matrix, Tracker]) -> tuple[Matrix, Tracker]:
+def _restart(Z: Square, missed: tuple[Square, Tracker]) -> tuple[Square, Tracker]:
     """Π₊(Z) from a full decomposition, which is stored for the next call to track from."""
     spectrum, half = Spectrum.of(Z), len(Z) // 2
     side, rank, (values, rows) = spectrum.side, spectrum.rank, spectrum.descending()

@@ -15,11 +15,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.arrays import epsilon
-from ..base.linalg import matmul
+from ..base.linalg import Square, matmul
 from .rational import modulus_terms
 
 Line = Float[Array, " n"]
-# Real and imaginary parts on an axis of their own: XLA does not vectorise its complex types.
+# Real and imaginary parts on an axis of their own: the products over the poles need only real arithmetic.
 Complex = Float[Array, "*batch 2 poles"]
 
 
@@ -31,7 +31,7 @@ class Runs(NamedTuple):
     from_start: Float[Array, "runs size 2 poles"]  # that from the start to before j, times −w·t·G[j, j]
 
 
-def tridiagonal_positive_part(diagonal: Line, beside: Float[Array, " n-1"]) -> Float[Array, "n n"]:
+def tridiagonal_positive_part(diagonal: Line, beside: Float[Array, " n-1"]) -> Square:
     n, beside = len(diagonal), jnp.pad(beside, (0, 1))
     radius = jnp.max(jnp.abs(diagonal) + jnp.abs(beside) + jnp.abs(jnp.roll(beside, 1)))  # Gershgorin's
     radius = jnp.where(radius == 0, 1, radius)
