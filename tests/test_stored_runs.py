@@ -132,3 +132,10 @@ def test_format_version_1_opens_plots_and_resumes(tmp_path):
     assert resumed.iterations == 300
     assert_array_equal(resumed.history.dZ[:256], run.solution.history.dZ)
     assert_allclose(resumed.history.dZ[-1], ld.solve(sdp, tol=0, max_iters=300).history.dZ[-1], rtol=1e-4)
+
+
+def test_a_run_leaves_the_callers_arrays_alone():
+    sdp, rule = ld.load("sdp3"), ld.Balanced(jax.numpy.array(2.0))
+    first = ld.solve(sdp, rule, 0, 5)
+    results = [ld.run(sdp, sigma=rule, init=first, tol=0, max_iters=20).solution.Z for _ in range(2)]
+    assert np.array_equal(*results) and np.isfinite(first.X).all()

@@ -12,6 +12,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
@@ -24,14 +25,18 @@ from ..psd.threads import lapack_threads
 from .checkpoint import Checkpoint
 from .store import MAIN
 
-_CHUNK_SECONDS = 0.4
 _SAVE_SECONDS = 5.0
-
-_start = eqx.filter_jit(loop.start)
 
 
 @eqx.filter_jit
-def _advance(sdp: SDP, method: loop.Method, state: loop.State, until: Any) -> loop.State:
+def _start(sdp: SDP, method: loop.Method, init: Any) -> loop.State:
+    """A state that shares no array with the caller, since `_advance` overwrites it."""
+    return jax.tree.map(jnp.copy, loop.start(sdp, method, init))
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _advance(inputs: tuple[SDP, loop.Method, Any], state: loop.State) -> loop.State:
+    sdp, method, until = inputs
     return loop.advance(sdp, method, state, until)
 
 
@@ -97,20 +102,14 @@ class Driver:
         label: str,
     ) -> loop.State:
         k, chunk, saved_at = int(state.clock), 1, -math.inf
-        # A fast path can give way to `eigh` at any moment, so a chunk must be short even at `eigh`'s pace.
-        longest = max(1, int(5e9 / sdp.layout.work))
         with tqdm(
             desc=label, total=max_iters, initial=k, disable=not self.progress, leave=False, mininterval=0.5
         ) as bar:
             while k < max_iters and int(state.iterate.code) == CODES["running"] and not self.stop_reason:
                 began = time.monotonic()
-                state = _advance(sdp, method, state, np.asarray(min(k + chunk, max_iters), np.int32))
+                state = _advance((sdp, method, np.asarray(min(k + chunk, max_iters), np.int32)), state)
                 done = int(state.clock) - k
-                pace = (time.monotonic() - began) / done
-                k, chunk = (
-                    k + done,
-                    int(np.clip(_CHUNK_SECONDS / max(pace, 1e-9), 1, min(8 * chunk, longest))),
-                )
+                k, chunk = k + done, _next_chunk(sdp.layout.work, done, time.monotonic() - began)
                 bar.set_postfix_str(f"r_max {float(state.iterate.measures.r_max):.1e}", refresh=False)
                 bar.update(done)
                 if checkpoint and time.monotonic() - saved_at >= _SAVE_SECONDS:
@@ -138,10 +137,20 @@ class Driver:
                 signal.signal(number, handler)
 
 
+def _next_chunk(work: int, iterations: int, seconds: float) -> int:
+    """How many iterations to run next, after a chunk of `iterations` that took `seconds`.
+
+    Every chunk has to map its working memory anew, so large problems get longer ones. But a fast path can
+    give way to `eigh` at any moment, and Ctrl-C should act within seconds even at that pace.
+    """
+    wanted = np.clip(work / 5e8, 0.4, 3.0) * iterations / max(seconds, 1e-9)
+    return max(1, int(min(wanted, 8 * iterations, 2e10 / work)))
+
+
 def _reopened(state: loop.State, method: loop.Method) -> loop.State:
     """A run that converged goes on if the tolerance is now tighter."""
     iterate = state.iterate
     if int(iterate.code) != CODES["converged"] or float(iterate.measures.r_max) < float(method.tol):
         return state
-    running = jax.device_put(np.int32(CODES["running"]))
-    return dataclasses.replace(state, iterate=dataclasses.replace(iterate, code=running), clock=iterate.k)
+    running, clock = jax.device_put((np.int32(CODES["running"]), np.int32(iterate.k)))
+    return dataclasses.replace(state, iterate=dataclasses.replace(iterate, code=running), clock=clock)
