@@ -88,7 +88,9 @@ def draw_progress(ax: Axes, history: History) -> None:
 
 def draw_angle(ax: Axes, history: History, spikes: Any = ()) -> None:
     """The peak of each record. The bend that a change of σ causes is no spike, and is drawn apart."""
-    k, angle = history.iteration, _positive(history.peak_angle)
+    # Exactly parallel steps would stretch the axis over decades that mean nothing.
+    least = np.minimum(history.angle_floor, np.pi) / 10 * (history.peak_angle > 0)
+    k, angle = history.iteration, _positive(np.maximum(history.peak_angle, least))
     changed = np.diff(history.sigma, prepend=history.sigma[:1]) != 0
     bent = (changed | np.roll(changed, 1)) & (changed.mean() < 0.2 if len(k) else False)
     ax.plot(k[~bent], angle[~bent], color=BLUE, lw=0.8, label="angle")
