@@ -42,6 +42,7 @@ def main(context: click.Context) -> None:
     gc.freeze()  # so that neither tracing nor the exit has to sift through all that the imports made
     use_compilation_cache()
     prefer_quick_compiler()
+    keep_a_spare_worker()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # outside the loop too, it acts as Ctrl-C
     context.with_resource(plain_messages())
 
@@ -61,6 +62,13 @@ def prefer_quick_compiler() -> None:
     """XLA's older CPU code generator compiles our loop faster, to code as fast. Later versions drop it."""
     if jax.__version_info__ < (0, 11):
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def keep_a_spare_worker() -> None:
+    """With a single worker thread, JAX 0.12 holds on to memory for every step of some long loops."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if cores == 1 and jax.__version_info__ >= (0, 11):
+        os.environ.setdefault("PJRT_NPROC", "2")
 
 
 @contextlib.contextmanager
