@@ -13,8 +13,7 @@ from jaxtyping import Array, Float
 
 from ..base.arrays import check_count, epsilon
 from ..base.control import in_place
-from ..base.linalg import Flag, Scalar, Vector, matmul, norm, ratio
-from .history import Count
+from ..base.linalg import Count, Flag, Scalar, Vector, matmul, norm, ratio
 
 _TOLERATED_GROWTH = 2.0  # of ‖ΔZ‖ over the least seen at this σ; a jump that does worse is undone
 _FIRST_RADIUS = 10.0

@@ -9,10 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ..base.linalg import Flag, Scalar
+from ..base.linalg import Count, Flag, Scalar
 
 Series = Float[Any, "*batch records"]
-Count = Int[Array, ""]
 
 
 class Measures(NamedTuple):

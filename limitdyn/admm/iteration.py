@@ -9,14 +9,14 @@ from jax import lax
 
 from ..base.arrays import epsilon
 from ..base.control import after, in_place, select
-from ..base.linalg import Scalar, Vector, angle_between, inner, norm, ratio
+from ..base.linalg import Count, Scalar, Vector, angle_between, inner, norm, ratio
 from ..base.status import CODES
 from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..psd.projectors import Projector, choose_projector
 from .anderson import Anderson, Memory
-from .history import Count, Measures, Peak
+from .history import Measures, Peak
 from .sigma import Feedback, SigmaRule
 from .steps import Residuals, project_cone
 

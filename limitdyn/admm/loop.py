@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..base.control import any_lane, plain_while, when
-from ..base.linalg import Flag, Scalar
+from ..base.linalg import Count, Flag, Scalar
 from ..base.status import CODES
 from ..problem.sdp import SDP
 from .anderson import Anderson
-from .history import Count, Recorder
+from .history import Recorder
 from .infeasibility import CHECK_EVERY, Rays, certify, check_is_due
 from .iteration import Iterate, Iteration
 from .sigma import SigmaRule

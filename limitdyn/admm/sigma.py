@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..base import arrays
 from ..base.control import select
-from ..base.linalg import Flag, Scalar
-
-Count = Int[Array, ""]
+from ..base.linalg import Count, Flag, Scalar
 
 
 class Feedback(NamedTuple):

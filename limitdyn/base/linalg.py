@@ -4,12 +4,13 @@ import functools
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 Vector = Float[Array, " size"]
 Square = Float[Array, "n n"]
 Matrices = Float[Array, "*batch n n"]
 Scalar = Float[Array, ""]
+Count = Int[Array, ""]
 Flag = Bool[Array, ""]
 
 

@@ -4,9 +4,9 @@ import functools
 import itertools
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ..base.linalg import Flag
+from ..base.linalg import Count, Flag
 
 Differences = Float[Array, "order *shape"]  # the latest array, and estimates of its differences
 
@@ -19,7 +19,7 @@ def predict(differences: Differences) -> Float[Array, "*shape"]:
 
 
 def observe(
-    differences: Differences, actual: Float[Array, "*shape"], seen: Int[Array, ""], noisy: Flag
+    differences: Differences, actual: Float[Array, "*shape"], seen: Count, noisy: Flag
 ) -> Differences:
     """The differences once `actual` has come, after `seen` earlier arrays beyond the first.
 

@@ -10,10 +10,9 @@ import dataclasses
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
 
 from ..base.control import in_place
-from ..base.linalg import Flag, Scalar, Square, Vector, norm, scatter_add
+from ..base.linalg import Count, Flag, Scalar, Square, Vector, norm, scatter_add
 
 _LONGEST_REACH = 256
 
@@ -25,8 +24,8 @@ class Tube(eqx.Module):
     origin: Vector
     velocity: Vector
     radius: Scalar
-    reach: Int[Array, ""]
-    age: Int[Array, ""]
+    reach: Count
+    age: Count
 
     @classmethod
     def around(cls, Z: Square, radius: Scalar) -> "Tube":

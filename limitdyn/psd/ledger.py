@@ -2,11 +2,8 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
 
-from ..base.linalg import Flag, Scalar
-
-Count = Int[Array, ""]
+from ..base.linalg import Count, Flag, Scalar
 
 EIGH_COST = 7.5  # the low end of what CPUs show
 _COLD_PAUSE, _PAUSE_PER_LOSS, _LONGEST_PAUSE = 12, 12, 96

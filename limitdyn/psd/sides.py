@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..base.control import in_place
-from ..base.linalg import Scalar, Square, matmul
+from ..base.linalg import Count, Scalar, Square, matmul
 
 
 class Spectrum(NamedTuple):
     """Z's eigenvalues, ascending, and eigenvectors as rows. Y = side·Z has `rank` ≤ n/2 positive ones."""
 
     side: Scalar
-    rank: Int[Array, ""]
+    rank: Count
     values: Float[Array, " n"]
     rows: Square
 
@@ -45,7 +45,7 @@ def widths(n: int) -> list[int]:
     return sorted({min(8 * math.ceil(n * share / 8), n // 2) for share in (0.02, 0.06, 0.15, 0.29, 0.5)})
 
 
-def width_index(n: int, rank: Int[Array, ""]) -> Int[Array, ""]:
+def width_index(n: int, rank: Count) -> Count:
     return jnp.sum(rank > jnp.array(widths(n)[:-1], jnp.int32), dtype=jnp.int32)
 
 

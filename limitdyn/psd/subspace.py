@@ -6,9 +6,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from ..base.linalg import Flag, Scalar, Square, matmul, norm, ratio
+from ..base.linalg import Count, Flag, Scalar, Square, matmul, norm, ratio
 
 Basis = Float[Array, "n width"]
 
@@ -17,7 +17,7 @@ class Reference(eqx.Module):
     """The last full decomposition of Y = side·Z, descending. It preconditions the corrections."""
 
     side: Scalar
-    rank: Int[Array, ""]
+    rank: Count
     values: Float[Array, " n"]
     # Single precision is enough to precondition. Flat, both keep their memory layout.
     Q: Float[Array, " n*n"]
@@ -33,7 +33,7 @@ class Pass(NamedTuple):
     residual: Scalar
     first_residual: Scalar
     corrected: Basis
-    number: Int[Array, ""]
+    number: Count
     go_on: Flag
 
 

@@ -20,19 +20,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
 
 from ..base.arrays import epsilon
 from ..base.control import in_place, select
-from ..base.linalg import Flag, Scalar, Square, matmul, norm
-from .extrapolation import ORDER, observe, predict
+from ..base.linalg import Count, Flag, Scalar, Square, matmul, norm
+from .extrapolation import ORDER, Differences, observe, predict
 from .guard import Tube, check_rank, is_positive_definite
 from .householder import HOUSEHOLDER_FROM, householder_positive_part
-from .ledger import EIGH_COST, Count, Ledger
+from .ledger import EIGH_COST, Ledger
 from .sides import Spectrum, one_sided_positive_part, width_index, widths
 from .subspace import Reference, converge
-
-Differences = Float[Array, "order n half"]  # V and its backward differences, padded
 
 _NOISE = 20  # a residual within this factor of what `eigh` leaves is taken for noise
 _HOUSEHOLDER_COST = 0.8 * EIGH_COST
@@ -40,7 +37,7 @@ _HOUSEHOLDER_COST = 0.8 * EIGH_COST
 
 class Tracker(eqx.Module):
     reference: Reference
-    differences: Differences
+    differences: Differences  # of V, padded to n/2 columns
     tube: Tube
     ledger: Ledger
     error: Scalar  # the bound of the latest projection; zero if it was not tracked
