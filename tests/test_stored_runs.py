@@ -139,3 +139,18 @@ def test_a_run_leaves_the_callers_arrays_alone():
     first = ld.solve(sdp, rule, 0, 5)
     results = [ld.run(sdp, sigma=rule, init=first, tol=0, max_iters=20).solution.Z for _ in range(2)]
     assert np.array_equal(*results) and np.isfinite(first.X).all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "problem", "options"),
+    [("plain", "sdp3", {}), ("accelerated", "sos-3-3", {"accelerate": True}), ("tracked", "hamming-6-2", {})],
+)
+def test_checkpoints_of_format_version_1_resume(tmp_path, kind, problem, options):
+    """Stored by the first release after 60 iterations. Never regenerate them."""
+    folder = shutil.copytree(VERSION_1.with_name(f"version-1-{kind}"), tmp_path / "run")
+    stored, options = ld.load_run(folder).solution, {"tol": 0, "max_iters": 75, "stride": 1, **options}
+    resumed = ld.run(problem, out=folder, resume=True, **options).solution
+    whole = ld.run(problem, **options).solution
+    assert_array_equal(resumed.history.dZ[:60], stored.history.dZ)
+    assert_allclose(whole.history.dZ[:60], stored.history.dZ, rtol=1e-5)
+    assert_allclose(resumed.Z, whole.Z, atol=1e-8)
