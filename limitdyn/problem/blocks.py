@@ -24,6 +24,7 @@ from .limits import check_blocks
 KINDS = ("psd", "nonneg", "free")
 
 Stack = Float[Array, "count n n"]
+Diagonal = Float[Array, " order"]  # a number for each row of the whole matrix, in the order of flat vectors
 
 
 class Block(NamedTuple):
@@ -148,7 +149,8 @@ class Layout:
         return tuple(flat[g.start : g.stop].reshape(g.number, g.n, g.n) for g in self.groups)
 
     def join(self, stacks: Iterable[Stack]) -> Vector:
-        return jnp.concatenate([stack.reshape(-1) for stack in stacks])
+        parts = [stack.reshape(-1) for stack in stacks]
+        return (np if all(isinstance(part, np.ndarray) for part in parts) else jnp).concatenate(parts)
 
     def map(self, function: Callable[[Stack], Stack], flat: Vector) -> Vector:
         """Apply `function` to every conic stack. Free variables pass through."""
@@ -157,6 +159,19 @@ class Layout:
 
     def symmetrise(self, flat: Vector) -> Vector:
         return self.map(symmetrise, flat)
+
+    def split_diagonal(self, values: Diagonal) -> list[Float[Array, "count n"]]:
+        stops = np.cumsum([group.number * group.n for group in self.groups])
+        pairs = zip(self.groups, stops, strict=True)
+        return [values[stop - g.number * g.n : stop].reshape(g.number, g.n) for g, stop in pairs]
+
+    def outer(self, combine: Callable[[Array, Array], Array], values: Diagonal) -> Vector:
+        """The flat vector whose entry (p, q) is combine(values[p], values[q])."""
+        return self.join(combine(part[:, :, None], part[:, None, :]) for part in self.split_diagonal(values))
+
+    def reduce_rows(self, reduce: Callable[..., Array], flat: Vector) -> Diagonal:
+        """A reduction such as `jnp.sum`, along each row of each block."""
+        return self.join(reduce(stack, axis=-1) for stack in self.split(flat))
 
     def wrap(self, flat: Any) -> Any:
         """What users see: a plain array for a single block, else a `BlockMatrix`."""

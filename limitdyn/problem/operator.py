@@ -1,19 +1,24 @@
 """The constraint operator 𝒜 and its adjoint, on flat vectors."""
 
 import abc
+import copy
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from ..base.arrays import on_device
-from ..base.linalg import Vector, gather, matmul, scatter_add
+from ..base.linalg import Count, Vector, gather, matmul, scatter_add
 from .blocks import Layout
 
 Multipliers = Float[Array, " m"]
+EntryMap = Callable[[Array, Array, Array], Array]
 
 
 class Operator(eqx.Module):
@@ -33,6 +38,22 @@ class Operator(eqx.Module):
     def scale_rows(self, factors: Multipliers) -> "Operator": ...
 
     @abc.abstractmethod
+    def map_entries(self, function: EntryMap, by_row: Multipliers, by_entry: Vector) -> "Operator":
+        """Each stored entry a of Aᵢ becomes function(a, by_row[i], by_entry at its place), even a zero."""
+
+    @abc.abstractmethod
+    def largest(self) -> tuple[Multipliers, Vector]:
+        """The largest modulus in each Aᵢ, and at each place over all Aᵢ."""
+
+    @abc.abstractmethod
+    def dense_rows(self, first: Count | int, count: int) -> Float[Array, "count size"]:
+        """`count` consecutive Aᵢ as flat vectors. They must all exist."""
+
+    @abc.abstractmethod
+    def dense_tail(self, count: int) -> Float[Array, "m count"]:
+        """The columns of the last `count` variables, which must be scalars."""
+
+    @abc.abstractmethod
     def to_scipy(self) -> sp.csr_array:
         """The m × size matrix whose rows are the flat Aᵢ."""
 
@@ -48,6 +69,18 @@ class DenseOperator(Operator):
 
     def scale_rows(self, factors: Multipliers) -> "DenseOperator":
         return DenseOperator(self.matrix * factors[:, None])
+
+    def map_entries(self, function: EntryMap, by_row: Multipliers, by_entry: Vector) -> "DenseOperator":
+        return DenseOperator(function(self.matrix, by_row[:, None], by_entry))
+
+    def largest(self) -> tuple[Multipliers, Vector]:
+        return jnp.max(jnp.abs(self.matrix), axis=1), jnp.max(jnp.abs(self.matrix), axis=0, initial=0)
+
+    def dense_rows(self, first: Count | int, count: int) -> Float[Array, "count size"]:
+        return lax.dynamic_slice_in_dim(self.matrix, first, count)
+
+    def dense_tail(self, count: int) -> Float[Array, "m count"]:
+        return self.matrix[:, -count:]
 
     def to_scipy(self) -> sp.csr_array:
         return sp.csr_array(np.asarray(self.matrix, np.float64))
@@ -87,6 +120,63 @@ class SparseOperator(Operator):
     def scale_rows(self, factors: Multipliers) -> "SparseOperator":
         return eqx.tree_at(lambda operator: operator.values, self, self.values * factors[self.rows])
 
+    def map_entries(self, function: EntryMap, by_row: Multipliers, by_entry: Vector) -> "SparseOperator":
+        copies = self._copies
+        entries = function(self.values * copies, gather(by_row, self.rows), gather(by_entry, self.upper))
+        return eqx.tree_at(lambda operator: operator.values, self, entries / copies)
+
+    def largest(self) -> tuple[Multipliers, Vector]:
+        moduli = jnp.abs(self.values) * self._copies
+        by_row, by_entry = (jnp.zeros(length, moduli.dtype) for length in self.shape)
+        return by_row.at[self.rows].max(moduli), by_entry.at[self.upper].max(moduli).at[self.lower].max(
+            moduli
+        )
+
+    def dense_rows(self, first: Count | int, count: int) -> Float[Array, "count size"]:
+        rows = jnp.where(self.rows < first, count, self.rows - first)
+        matrix = jnp.zeros((count, self.shape[1]), self.values.dtype)
+        for places in (self.upper, self.lower):
+            matrix = matrix.at[rows, places].add(self.values, mode="drop")
+        return matrix
+
+    def dense_tail(self, count: int) -> Float[Array, "m count"]:
+        columns = self.upper - (self.shape[1] - count)
+        matrix = jnp.zeros((self.shape[0], count), self.values.dtype)
+        return matrix.at[self.rows, jnp.where(columns < 0, count, columns)].add(2 * self.values, mode="drop")
+
+    @property
+    def _copies(self) -> Float[Array, " nnz"]:
+        """A diagonal entry is stored as two halves."""
+        return 1 + (self.upper == self.lower).astype(self.values.dtype)
+
     def to_scipy(self) -> sp.csr_array:
         values, rows = np.tile(np.asarray(self.values, np.float64), 2), np.tile(np.asarray(self.rows), 2)
         return sp.csr_array((values, (rows, np.concatenate([self.upper, self.lower]))), shape=self.shape)
+
+
+class HostOperator:
+    """The part of an `Operator` that set-up code needs, on NumPy arrays."""
+
+    def __init__(self, matrix: sp.coo_array):
+        self.matrix = matrix
+
+    @classmethod
+    def of(cls, A: Operator) -> "HostOperator":
+        return cls(A.to_scipy().tocoo())
+
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        return np.atleast_1d(self.matrix @ X)
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return np.bincount(self.matrix.col, self.matrix.data * y[self.matrix.row], self.matrix.shape[1])
+
+    def map_entries(self, function: Callable, by_row: Any, by_entry: Any) -> "HostOperator":
+        mapped = copy.copy(self.matrix)
+        mapped.data = function(mapped.data, by_row[mapped.row], by_entry[mapped.col])
+        return HostOperator(mapped)
+
+    def largest(self) -> tuple[np.ndarray, np.ndarray]:
+        moduli, (by_row, by_entry) = np.abs(self.matrix.data), map(np.zeros, self.matrix.shape)
+        np.maximum.at(by_row, self.matrix.row, moduli)
+        np.maximum.at(by_entry, self.matrix.col, moduli)
+        return by_row, by_entry

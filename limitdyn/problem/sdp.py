@@ -165,9 +165,12 @@ class SDP(eqx.Module):
 
     def adjoint(self, y: Float[ArrayLike, " m"]) -> Matrix:
         """𝒜*y."""
+        return self.wrap(self.A.adjoint(self.checked_multipliers(y)))
+
+    def checked_multipliers(self, y: Float[ArrayLike, " m"]) -> Multipliers:
         multipliers = arrays.on_device(arrays.real_array(y, "y"), self.dtype)
         arrays.check_shape(multipliers, (self.m,), "y")
-        return self.wrap(self.A.adjoint(multipliers))
+        return multipliers
 
     def project_range(self, V: Vector) -> Vector:
         """𝒫V = 𝒜*(𝒜𝒜*)⁻¹𝒜V, on flat vectors."""

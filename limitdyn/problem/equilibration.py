@@ -1,0 +1,192 @@
+"""A change of units in which the entries of 𝒜, b and C are all of order one.
+
+Variables change by a diagonal congruence, which keeps every cone. All factors are powers of two, so neither
+direction adds rounding.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from ..base.arrays import epsilon, is_traced, on_device
+from ..base.backend import COMPILED, HOST
+from ..base.linalg import Flag, Scalar, Vector
+from .blocks import Diagonal, Layout
+from .factorise import dense_gram, sparse_gram
+from .gram import Gram
+from .log_fit import Data, fit_logarithms
+from .operator import DenseOperator, HostOperator, Multipliers, Operator
+from .sdp import SDP
+
+_EVEN = 32.0  # the ratio of the largest entry to the smallest
+_RUIZ_PASSES = 8
+_OUTLIER = 256.0  # times the small entries of b or C; a larger entry is taken for a loose bound
+# Data within this many octaves of balance keep the units that their author chose.
+_MILD_DIAGONAL, _MILD_ROWS, _MILD_SCALARS = 2.5, 2, 4
+
+
+class Equilibration(eqx.Module):
+    """A′ᵢ = rowsᵢ·DAᵢD, b′ = rows∘b/primal and C′ = DCD/dual, where D = diag(`diagonal`).
+
+    Then X = primal·DX′D, y = dual·rows∘y′ and S = dual·D⁻¹S′D⁻¹.
+    """
+
+    rows: Multipliers
+    diagonal: Diagonal
+    primal: Scalar
+    dual: Scalar
+    layout: Layout = eqx.field(static=True)
+
+    @classmethod
+    def identity(cls, sdp: SDP) -> "Equilibration":
+        one = jnp.ones((), sdp.dtype)
+        return cls(jnp.ones_like(sdp.b), jnp.ones(sdp.n, sdp.dtype), one, one, sdp.layout)
+
+    @property
+    def entries(self) -> Vector:
+        """The factor of each entry in a congruence with D."""
+        return self.layout.outer(jnp.multiply, self.diagonal)
+
+    def data(self, sdp: SDP) -> tuple[Operator, Multipliers, Vector]:
+        """𝒜′, b′ and the flat C′."""
+        A = _scaled(sdp.A, self.rows, self.entries)
+        return A, sdp.b * self.rows / self.primal, sdp.c * self.entries / self.dual
+
+    def point(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
+        """(X′, y′, S′)."""
+        return X / self.entries / self.primal, y / self.rows / self.dual, S * self.entries / self.dual
+
+    def restore(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
+        """The inverse of `point`."""
+        return X * self.entries * self.primal, y * self.rows * self.dual, S / self.entries * self.dual
+
+    def split(self) -> tuple["Equilibration", "Equilibration"]:
+        """As two changes in turn: all but the congruence, which needs no new factor of 𝒜𝒜*, and then that."""
+        one = jnp.ones_like(self.primal)
+        return (
+            dataclasses.replace(self, diagonal=jnp.ones_like(self.diagonal)),
+            Equilibration(jnp.ones_like(self.rows), self.diagonal, one, one, self.layout),
+        )
+
+
+def equilibrate(sdp: SDP) -> Equilibration:
+    """The problem's own units. They follow any rescaling of its rows, its variables, b and C.
+
+    Ruiz's passes alone have many fixed points and stop at the nearest. A fit of the logarithms has one
+    answer but leaves entries unbounded. So the fit comes first.
+    """
+    if is_traced(sdp.A, sdp.b, sdp.C):
+        return _compiled(*lax.stop_gradient((sdp.A, sdp.b, sdp.c)), sdp.layout)
+    b, c = (np.asarray(jax.tree.leaves(part)[0], np.float64).reshape(-1) for part in (sdp.b, sdp.C))
+    with np.errstate(all="ignore"):  # data that overflow end in a status, as they would unscaled
+        units = _equilibrate(Data(HostOperator.of(sdp.A), b, c, sdp.layout, HOST))
+        return jax.tree.map(lambda factors: on_device(factors, sdp.dtype), units)
+
+
+def equilibrated_gram(sdp: SDP, units: Equilibration) -> Gram | None:
+    """The solve with 𝒜′𝒜′*, if the congruence changes it. Factoring is host work: None under a trace."""
+    if is_traced(units) or np.all(np.asarray(units.diagonal) == 1):
+        return None
+    rows, diagonal = jax.tree.map(lambda part: np.asarray(part, np.float64), (units.rows, units.diagonal))
+    A = _scaled(HostOperator.of(sdp.A), rows, sdp.layout.outer(HOST.xp.multiply, diagonal)).matrix
+    return (
+        dense_gram(A.toarray(), sdp.dtype)
+        if isinstance(sdp.A, DenseOperator)
+        else sparse_gram(A.tocsr(), sdp.dtype)
+    )
+
+
+@eqx.filter_jit
+def _compiled(A: Operator, b: Multipliers, c: Vector, layout: Layout) -> Equilibration:
+    return _equilibrate(Data(A, b, c, layout, COMPILED))
+
+
+def _equilibrate(data: Data) -> Equilibration:
+    A, b, c, layout, backend = data
+    xp = backend.xp
+
+    def fitted(_: Diagonal) -> Diagonal:
+        logs = xp.log2(_ruiz(data, *map(xp.exp2, fit_logarithms(data))))
+        return _power_of_two(xp, xp.where(xp.ptp(logs) <= _MILD_DIAGONAL, 0, logs - xp.mean(logs)))
+
+    diagonal = backend.when(~_is_even(data), fitted, xp.ones(layout.order, b.dtype))
+    entries = layout.outer(xp.multiply, diagonal)
+    rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
+    primal, dual = (_unit_of(xp, _largest(xp, part), _MILD_SCALARS) for part in (b * rows, c * entries))
+    return Equilibration(rows, diagonal, primal, dual, layout)
+
+
+def _is_even(data: Data) -> Flag:
+    """Whether the entries within each of 𝒜, b and C are so alike that there is nothing to fit."""
+    xp, ratio = data.backend.xp, data.backend.ratio
+    inverses = data.A.map_entries(lambda value, *_: ratio(1, value), data.b, data.c)
+    pairs = (
+        (data.A.largest()[0], inverses.largest()[0]),
+        *((part, ratio(1, part)) for part in (data.b, data.c)),
+    )
+    return xp.max(xp.stack([_largest(xp, part) * _largest(xp, inverse) for part, inverse in pairs])) <= _EVEN
+
+
+def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal) -> Diagonal:
+    """Bring the largest entry of each row and each variable to one. Outliers of b and C count as entries."""
+    A, b, c, layout, backend = data
+    xp = backend.xp
+
+    # A positive entry on the diagonal of C may be a bound that stands for infinity. No other entry can.
+    on_diagonal = layout.outer(xp.equal, xp.arange(layout.order))
+    binding = xp.where(on_diagonal & (c > 0), 0, c)
+
+    def balance(number: Array, carry: tuple) -> tuple:
+        rows, diagonal, ceilings = carry
+        entries = layout.outer(xp.multiply, diagonal)
+        b_sizes, c_sizes = xp.abs(b * rows), layout.reduce_rows(xp.max, xp.abs(c * entries))
+        # Outliers show only once 𝒜 is in balance, so they join half way.
+        ceilings = backend.when(
+            number == _RUIZ_PASSES,
+            lambda _: xp.stack([_ceiling(xp, b_sizes, b_sizes), _ceiling(xp, c_sizes, binding * entries)]),
+            ceilings,
+        )
+        by_row, by_entry = _scaled(A, rows, entries).largest()
+        by_row = xp.maximum(by_row, backend.ratio(b_sizes, ceilings[0]))
+        by_variable = xp.maximum(layout.reduce_rows(xp.max, by_entry), backend.ratio(c_sizes, ceilings[1]))
+        rows = rows / xp.where((number % 2 == 0) & (by_row > 0), by_row, 1)
+        return (
+            rows,
+            diagonal / xp.sqrt(xp.where((number % 2 == 1) & (by_variable > 0), by_variable, 1)),
+            ceilings,
+        )
+
+    return backend.fori_loop(0, 2 * _RUIZ_PASSES, balance, (rows, diagonal, xp.zeros(2, b.dtype)))[1]
+
+
+def _ceiling(xp: Any, sizes: Array, genuine: Array) -> Scalar:
+    """The largest size that is no outlier beside the smallest tenth, not counting noise on `genuine` data."""
+    ordered, top = xp.sort(xp.pad(sizes, (1, 0))), _largest(xp, genuine)
+    zeros = xp.sum(ordered <= 16 * epsilon(sizes.dtype) * xp.where(top > 0, top, ordered[-1]))
+    small = ordered[xp.minimum(zeros + (len(ordered) - zeros) // 10, len(sizes))]
+    return _largest(xp, xp.where(sizes <= _OUTLIER * small, sizes, 0))
+
+
+def _scaled(A: Any, rows: Multipliers, entries: Vector) -> Any:
+    return A.map_entries(lambda value, row, entry: value * row * entry, rows, entries)
+
+
+def _largest(xp: Any, values: ArrayLike) -> Scalar:
+    return xp.max(xp.abs(values), initial=0)
+
+
+def _unit_of(xp: Any, sizes: Array, mild: float) -> Array:
+    """The nearest powers of two, or ones if all lie within `mild` octaves of one."""
+    logs = xp.log2(xp.where(sizes > 0, sizes, 1))
+    return _power_of_two(xp, xp.where(_largest(xp, logs) <= mild, 0, logs))
+
+
+def _power_of_two(xp: Any, logs: Array) -> Array:
+    """Exact, which `exp2` is not."""
+    return xp.ldexp(xp.ones_like(logs), xp.round(xp.where(xp.isfinite(logs), logs, 0)).astype(np.int32))

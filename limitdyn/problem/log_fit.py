@@ -1,0 +1,103 @@
+"""Scales for rows and variables that bring the logarithms of a problem's entries nearest to zero.
+
+This is Curtis and Reid's least-squares scaling, with b as one more column and C as one more row. It is
+repeated with weights that discount outliers, such as rounding noise and loose bounds.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from ..base.backend import Backend
+from ..base.linalg import Vector
+from .blocks import Diagonal, Layout
+from .operator import HostOperator, Multipliers, Operator
+
+_ROUNDS = 4
+_MOST_STEPS = 50  # of conjugate gradients in a round
+_WIDTH = 3.0  # octaves from the fit at which an entry has lost half its weight
+_CLOSE = 0.01  # octaves
+
+
+class Data(NamedTuple):
+    """A problem's numbers, as arrays of `backend`."""
+
+    A: Operator | HostOperator
+    b: Float[Any, " m"]
+    c: Float[Any, " size"]
+    layout: Layout
+    backend: Backend
+
+
+def fit_logarithms(data: Data) -> tuple[Multipliers, Diagonal]:
+    """log₂ of the factors of the rows, and of the diagonal of the congruence."""
+    m, backend = len(data.b), data.backend
+    start = backend.xp.zeros(m + data.layout.order + 2, data.b.dtype)  # the last two scale b and C
+    x = backend.fori_loop(0, _ROUNDS, lambda number, x: x + _correction(data, x, number > 0), start)
+    return x[:m], x[m:-2]
+
+
+def _shifts(data: Data, x: Vector) -> tuple[Multipliers, Vector, Multipliers, Vector]:
+    """What the unknowns add to the logarithms: of 𝒜 by row and by entry, of b, and of C."""
+    m = len(data.b)
+    rows, entries = x[:m], data.layout.outer(data.backend.xp.add, x[m:-2])
+    return rows, entries, rows + x[-2], entries + x[-1]
+
+
+def _gathered(
+    data: Data, on_rows: Multipliers, on_entries: Vector, on_b: Multipliers, on_c: Vector
+) -> Vector:
+    """The transpose of `_shifts`, for symmetric arguments."""
+    xp = data.backend.xp
+    variables = 2 * data.layout.reduce_rows(xp.sum, on_entries + on_c)
+    return xp.concatenate([on_rows + on_b, variables, xp.stack([xp.sum(on_b), xp.sum(on_c)])])
+
+
+def _correction(data: Data, x: Vector, robust: Array | bool) -> Vector:
+    """One weighted fit, by the normal equations scaled to a unit diagonal."""
+    A, b, c, layout, backend = data
+    xp = backend.xp
+
+    def log(value: Array, *shifts: Array) -> Array:
+        return sum(shifts, xp.log2(xp.where(value == 0, 1, xp.abs(value))))
+
+    def weight(value: Array, *shifts: Array) -> Array:
+        return (value != 0) / (1 + (robust * log(value, *shifts) / _WIDTH) ** 2)
+
+    def pull(value: Array, *shifts: Array) -> Array:
+        return -weight(value, *shifts) * log(value, *shifts)
+
+    def terms(function: Callable) -> tuple:
+        mapped = A.map_entries(function, rows, entries)
+        sums = mapped(xp.ones_like(c)), mapped.adjoint(xp.ones_like(b))
+        return mapped, *sums, function(b, of_b), c_share * function(c, of_c)
+
+    def normal(direction: Vector) -> Vector:
+        rows, entries, of_b, of_c = _shifts(data, units * direction)
+        on_A = by_row * rows + weights(entries), by_entry * entries + weights.adjoint(rows)
+        return units * _gathered(data, *on_A, b_weights * of_b, c_weights * of_c)
+
+    # A dense C must not outvote b.
+    c_share = layout.outer(xp.minimum, backend.ratio(1, layout.reduce_rows(xp.sum, xp.abs(xp.sign(c)))))
+    rows, entries, of_b, of_c = _shifts(data, x)
+    weights, by_row, by_entry, b_weights, c_weights = terms(weight)
+    units = backend.ratio(1, xp.sqrt(_gathered(data, by_row, by_entry, b_weights, c_weights)))
+    return units * _solve(backend, normal, units * _gathered(data, *terms(pull)[1:]), units)
+
+
+def _solve(backend: Backend, normal: Callable[[Vector], Vector], force: Vector, units: Vector) -> Vector:
+    """Conjugate gradients, until no unknown alone is pulled far."""
+    xp = backend.xp
+
+    def step(carry: tuple) -> tuple:
+        x, r, p, count = carry
+        image, square = normal(p) + 1e-6 * p, xp.sum(r * r)
+        length = square / xp.sum(p * image)
+        r = r - length * image
+        return x + length * p, r, r + xp.sum(r * r) / square * p, count + 1
+
+    def unfinished(carry: tuple) -> Array:
+        return (xp.max(xp.abs(units * carry[1])) > _CLOSE) & (carry[3] < _MOST_STEPS)
+
+    return backend.while_loop(unfinished, step, (xp.zeros_like(force), force, force, 0))[0]
