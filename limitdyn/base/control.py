@@ -29,6 +29,17 @@ def _any_lane_batched(size: int, batched: list[bool], flags: Array) -> tuple[Fla
     return any_lane(jnp.any(flags)), False
 
 
+@custom_vmap
+def largest_lane(value: Array) -> Array:
+    """The largest `value` over the lanes of the enclosing vmaps. Like `any_lane`, it is not batched."""
+    return value
+
+
+@largest_lane.def_vmap
+def _largest_lane_batched(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return largest_lane(jnp.max(values, axis=0)), False
+
+
 def select(flag: Flag, chosen: Carry, otherwise: Carry) -> Carry:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 

@@ -1,0 +1,35 @@
+"""What following the path would take on a given problem: which factors, how much memory, how long."""
+
+import equinox as eqx
+
+from ..problem.sdp import SDP
+from .memory import cholesky_bytes, qr_bytes, shortage
+from .plan import Plan, plan_for
+
+# Costs are in the flops of a large matrix product.
+_QR_ALWAYS, _QR_AT_MOST = 2e7, 2e11  # for one step
+_EIGH, _GROUP = 16, 4e5  # of n³, and the overhead of each group of blocks
+_STEPS = 20  # of a typical path
+
+
+class Budget(eqx.Module):
+    plan: Plan
+    price: float = eqx.field(static=True)  # of a whole path, in ADMM iterations
+    bytes: int = eqx.field(static=True)
+    by_cholesky: bool = eqx.field(static=True)
+    by_qr: bool = eqx.field(static=True)
+
+
+def budget_for(sdp: SDP) -> Budget | str:
+    """The budget, or why the system does not fit."""
+    layout, m = sdp.layout, sdp.m
+    if reason := shortage(cholesky_bytes(layout, m, sdp.dtype), m):
+        return reason
+    qr = 2 * m**2 * (layout.size + 2 * m) + 4 * m * layout.work
+    by_qr = qr <= _QR_AT_MOST and not shortage(qr_bytes(layout, m, sdp.dtype), m)
+    by_cholesky = qr > _QR_ALWAYS or not by_qr
+    plan, assembly = plan_for(sdp.A, layout, m) if by_cholesky else (Plan(None), qr)
+    iteration = _EIGH * layout.work + 300 * layout.size + _GROUP * len(layout.groups)
+    step = 5 * iteration + assembly + m**3 / 3 + 400 * m**2
+    needed = (qr_bytes if by_qr else cholesky_bytes)(layout, m, sdp.dtype)
+    return Budget(plan, _STEPS * step / iteration, needed, by_cholesky, by_qr)

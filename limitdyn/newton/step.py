@@ -1,0 +1,172 @@
+"""One predictor-corrector step along the central path of the embedding.
+
+In scaled variables, ΔX = R·dx·Rᵀ and ds = RᵀΔS·R, a step that removes the share η of all residuals solves
+
+    𝒜ΔX − bΔτ = η(τb − 𝒜X)            dx + ds = h
+    𝒜*Δy + ΔS − CΔτ = η(τC − 𝒜*y − S)     κΔτ + τΔκ = h_τ
+    bᵀΔy − ⟨C, ΔX⟩ − Δκ = η(κ + ⟨C, X⟩ − bᵀy)
+
+RᵀCR grows without bound along the path. So Δy is sought as Δy′ + yΔτ/τ, which puts the moderate
+c = Rᵀ(C − 𝒜*y/τ)R in its place.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..base.arrays import epsilon
+from ..base.control import select
+from ..base.linalg import Count, Flag, Scalar, Vector, eigh, inner, norm, symmetrise
+from ..problem.blocks import Layout, Stack
+from ..problem.operator import Multipliers
+from .boundary import LANCZOS_FROM, cholesky, least_eigenvalue
+from .embedding import Embedding, Point, complementarity, completed, diagonal_matrix, on_cones
+from .metric import product
+from .system import System, free_count
+
+_WANTED, _TOLERATED = 1e-2, 0.2  # errors of a direction, as shares of the primal residual
+_RETREAT, _MOST_RETREATS = 0.8, 20
+
+
+class Direction(NamedTuple):
+    dx: Vector
+    dy: Multipliers
+    ds: Vector
+    dS: Vector
+    dtau: Scalar
+    dkappa: Scalar
+    error: Scalar  # in the first equation
+    reach: Scalar  # the step length at which it leaves the cones
+
+
+class Step(NamedTuple):
+    point: Point
+    accurate: Flag  # whether the system was solved well enough for the step to be trusted
+    free_ray: Vector  # huge, and a certificate, if the equations of the free variables contradict each other
+
+
+def newton_step(problem: Embedding, point: Point, system: System) -> Step:
+    layout, metric, (_, y, _, tau, kappa, _, scaled) = problem.layout, system.metric, point
+    primal, dual = problem.residuals(point)
+    mu, Lambda, scaled_dual = (
+        complementarity(layout, point),
+        diagonal_matrix(layout, scaled),
+        metric.to_scaled(dual),
+    )
+    c = (Lambda + scaled_dual) / tau
+    gap = kappa + inner(Lambda, Lambda) / tau + inner(dual, point.X) / tau
+    rounding = 16 * epsilon(y.dtype) * norm(point.X)
+    enough = _WANTED * norm(primal) + rounding / 16
+    along_tau = system.solve(-c, problem.b, enough / tau)
+    curvature = inner(problem.b, along_tau.y) - inner(c, along_tau.x) + kappa / tau
+
+    def direction(centring: Scalar, last: Direction, trust: Scalar, enough: Scalar) -> Direction:
+        """Towards `centring`·μ, with Mehrotra's correction for the second-order terms of `last`."""
+        h, eta = _centring_term(layout, scaled, centring * mu, last, trust), 1 - centring
+        h_tau = centring * mu - tau * kappa - trust * last.dtau * last.dkappa
+        fixed = system.solve(h - eta * scaled_dual, eta * primal, enough)
+        dtau = (eta * gap + h_tau / tau - inner(problem.b, fixed.y) + inner(c, fixed.x)) / curvature
+        dx, dy, dkappa = (
+            fixed.x + dtau * along_tau.x,
+            fixed.y + dtau * along_tau.y,
+            (h_tau - kappa * dtau) / tau,
+        )
+        dS = on_cones(
+            layout, problem.constraints.A.add_adjoint(eta * dual + dtau / tau * (point.S + dual), -dy)
+        )
+        ds = on_cones(layout, h - dx)
+        error = fixed.error + jnp.abs(dtau) * along_tau.error
+        reach = _reach(layout, scaled, dx, ds, jnp.minimum(dtau / tau, dkappa / kappa))
+        return Direction(dx, dy + dtau / tau * y, ds, dS, dtau, dkappa, error, reach)
+
+    def improve(carry: tuple[Direction, Scalar, Count]) -> tuple[Direction, Scalar, Count]:
+        """The predictor, unrefined; its corrector; and a corrector of that, if it gets further."""
+        last, predicted, number = carry
+        trust = jnp.where(number < 2, 1, jnp.minimum(1.5 * last.reach, 1))
+        new = direction((1 - predicted) ** 3, last, trust, jnp.where(number == 0, jnp.inf, enough))
+        predicted = jnp.where(number == 0, jnp.minimum(new.reach, 1), predicted)
+        return select((number < 2) | (new.reach > last.reach), new, last), predicted, number + 1
+
+    def worth_more(carry: tuple[Direction, Scalar, Count]) -> Flag:
+        return (carry[2] < 2) | ((carry[2] == 2) & (carry[0].reach < 1))
+
+    nothing, zero = jnp.zeros_like(c), jnp.zeros_like(tau)
+    none = Direction(nothing, jnp.zeros_like(y), nothing, nothing, zero, zero, zero, zero)
+    chosen, predicted, _ = lax.while_loop(worth_more, improve, (none, zero + 1, jnp.int32(0)))
+    # Stay further from the boundary while the steps are short.
+    fraction = 0.9 + 0.09 * jnp.minimum(predicted, chosen.reach)
+    accurate = chosen.error <= _TOLERATED * norm(primal) + rounding
+    return Step(_move(layout, point, chosen, fraction), accurate, _free_part(layout, point, along_tau.x))
+
+
+def _centring_term(layout: Layout, scaled: Array, target: Scalar, last: Direction, trust: Scalar) -> Vector:
+    """h with Λ∘h = target·I − Λ² − trust·dx∘ds, in the symmetrised product."""
+    pairs = zip(layout.split(last.dx), layout.split(last.ds), strict=True)
+    second_order = layout.join(symmetrise(product(dx, ds)) for dx, ds in pairs)
+    wanted = diagonal_matrix(layout, target - scaled**2) - trust * second_order
+    return on_cones(layout, 2 * wanted / layout.outer(jnp.add, on_cones(layout, scaled, 1.0)))
+
+
+def _reach(layout: Layout, scaled: Array, dx: Vector, ds: Vector, scalars: Scalar) -> Scalar:
+    units = layout.outer(jnp.multiply, lax.rsqrt(on_cones(layout, scaled, 1.0)))
+    least = [
+        least_eigenvalue(jnp.concatenate([x, s]))
+        for group, x, s in zip(layout.groups, layout.split(dx * units), layout.split(ds * units), strict=True)
+        if not group.free
+    ]
+    return 1 / jnp.maximum(-jnp.min(jnp.stack([scalars, *least])), 0.5)
+
+
+def _move(layout: Layout, point: Point, step: Direction, fraction: Scalar) -> Point:
+    Lambda = diagonal_matrix(layout, point.scaled)
+    length = _inside(layout, Lambda, step, jnp.minimum(1, fraction * step.reach), (1 + fraction) / 2)
+    stacks = zip(
+        layout.groups, point.R, *(layout.split(Lambda + length * d) for d in (step.dx, step.ds)), strict=True
+    )
+    R, scaled = zip(
+        *((R, 0 * x[..., 0]) if g.free else _rescaled(R, x, s) for g, R, x, s in stacks), strict=True
+    )
+    moved = Point(
+        X=point.X + length * _free_part(layout, point, step.dx),  # `completed` forms the rest
+        y=point.y + length * step.dy,
+        S=point.S + length * step.dS,
+        tau=point.tau + length * step.dtau,
+        kappa=point.kappa + length * step.dkappa,
+        R=R,
+        scaled=layout.join(scaled),
+    )
+    return completed(layout, moved)
+
+
+def _free_part(layout: Layout, point: Point, x: Vector) -> Vector:
+    """RxRᵀ on the free variables, and zero on the cones."""
+    count = free_count(layout)
+    return jnp.pad(x[len(x) - count :] * point.R[-1].reshape(-1)[:count] ** 2, (len(x) - count, 0))
+
+
+def _inside(layout: Layout, Lambda: Vector, step: Direction, length: Scalar, margin: Scalar) -> Scalar:
+    """`length`, shortened until it is provably within `margin` of the way to the boundary."""
+
+    def outside(carry: tuple[Scalar, Count]) -> Flag:
+        x, s = (layout.split(Lambda + carry[0] / margin * d) for d in (step.dx, step.ds))
+        corners = [
+            cholesky(jnp.concatenate([x[index], s[index]]))[:, -1, -1]
+            for index, group in enumerate(layout.groups)
+            if group.n >= LANCZOS_FROM
+        ]
+        return jnp.isnan(jnp.sum(jnp.concatenate(corners))) & (carry[1] < _MOST_RETREATS)
+
+    if layout.largest < LANCZOS_FROM:
+        return length
+    return lax.while_loop(outside, lambda carry: (_RETREAT * carry[0], carry[1] + 1), (length, jnp.int32(0)))[
+        0
+    ]
+
+
+def _rescaled(R: Stack, x: Stack, s: Stack) -> tuple[Stack, Array]:
+    """The R and Λ at which the scaled pair (x, s) is equal and diagonal again. Both are well conditioned."""
+    L = cholesky(x)
+    squares, V = eigh(product(product(L.mT, s), L))
+    return product(product(R, L), V) * squares[:, None, :] ** -0.25, jnp.sqrt(squares)
