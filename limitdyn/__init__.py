@@ -10,9 +10,7 @@ from .admm.anderson import Anderson
 from .admm.history import History
 from .admm.sigma import Adaptive, Balanced, Feedback, Geometric, SigmaRule
 from .admm.solution import Solution
-from .admm.solve import solve
 from .admm.steps import admm_step, admm_three_step, kkt_residuals
-from .admm.tuning import tune_sigma
 from .base.errors import InputError, InputWarning, StorageError
 from .base.status import Status
 from .diagnosis.diagnose import Diagnosis, diagnose
@@ -31,6 +29,8 @@ from .psd.spectral import ScalarFunction, spectral_derivatives
 from .runs.job import run
 from .runs.store import Run, load_run
 from .runs.sweep import Sweep, sweep
+from .solving.solve import solve
+from .solving.tuning import tune_sigma
 from .theory.explain import Explanation, explain
 from .theory.forecast import Path, limit_dynamics
 from .theory.limit_map import Drift, limit_map

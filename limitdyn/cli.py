@@ -15,7 +15,6 @@ import jax
 import numpy as np
 
 from . import __version__, autodiff
-from .admm.solve import DEFAULT_MAX_ITERS
 from .base.errors import InputError, InputWarning, StorageError
 from .diagnosis import diagnose as diagnosis
 from .diagnosis.words import describe, printable
@@ -25,6 +24,7 @@ from .psd.projectors import PROJECTIONS
 from .runs.files import to_json
 from .runs.job import run
 from .runs.store import FIGURE, Run, load_run
+from .solving.solve import DEFAULT_MAX_ITERS, METHODS
 
 BAD_INPUT, INTERRUPTED = 2, 130
 CHECK_TOLERANCE = 1e-6
@@ -106,7 +106,7 @@ class _Count(click.ParamType):
 def _run_options(max_iters: int, tol: str) -> Callable:
     options = [
         click.option("--tol", type=float, help=f"Stop once r_max is below this.  [default: {tol}]"),
-        click.option("--max-iters", type=_Count(), help=f"Most projections.  [default: {max_iters}]"),
+        click.option("--max-iters", type=_Count(), help=f"Most iterations.  [default: {max_iters}]"),
         click.option("--accelerate", is_flag=True, help="Use safeguarded extrapolation and its σ rule."),
         click.option("--sigma", type=float, help="Hold σ at this value instead of balancing it."),
         click.option("--out", metavar="DIR", help="Keep checkpoints and results in this folder."),
@@ -152,9 +152,16 @@ def _execute(
 
 @main.command(epilog=_EPILOG)
 @click.argument("problem")
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="admm",
+    show_default=True,
+    help="auto equilibrates, accelerates, and finishes with Newton's method where that is cheaper.",
+)
 @_run_options(DEFAULT_MAX_ITERS, "1e-8")
 def solve(max_iters: int | None, **options: Any) -> None:
-    """Solve PROBLEM with ADMM."""
+    """Solve PROBLEM, by default with plain ADMM."""
     _execute(run, max_iters=DEFAULT_MAX_ITERS if max_iters is None else max_iters, **options)
 
 

@@ -32,19 +32,21 @@ _RAMP_STYLES = {"dX": (BLUE, "-"), "dS": (RED, "-"), "r_p": (GREEN, "--"), "r_d"
 
 
 def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
-    """Residuals and the angle; for a stall also the σ ramp, and the forecast where there is one."""
+    """Residuals, ADMM's angle and Newton's steps; for a stall also the σ ramp, and any forecast."""
     report, history = run.report, run.solution.history
-    figure = Figure(figsize=(11, 4 if run.ramp is None else 7.5), layout="constrained")
-    axes = figure.subplots(1 if run.ramp is None else 2, 2, squeeze=False).ravel()
+    admm, newton = history[~history.newton], history[history.newton]
+    shape = (2, 2) if run.ramp is not None else (1, 3 if len(admm) and len(newton) else 2)
+    figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.5 * shape[0]), layout="constrained")
+    axes = figure.subplots(*shape, squeeze=False).ravel()
     draw_progress(axes[0], history)
+    axes[0].set_title("Progress")
     if run.escape is not None:
-        axes[0].plot(
-            history.iteration[-1] + run.escape.iteration,
-            _positive(np.fmin.accumulate(run.escape.r_max)),
-            color=GREEN,
-            label="best r_max, accelerated",
-        )
-    draw_angle(axes[1], history, report.get("spikes", []))
+        _draw_escape(axes[0], run.escape, history.iteration[-1])
+    if len(admm) or not len(newton):
+        draw_angle(axes[1], admm, report.get("spikes", []))
+        axes[1].set_title("Angle between consecutive steps")
+    if len(newton):
+        _draw_newton(axes[-1], newton)
     if report.get("stall_start") is not None:
         for ax in axes[:2]:
             ax.axvspan(
@@ -52,11 +54,8 @@ def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
             )
     if run.ramp is not None:
         draw_ramp(axes[2], run.ramp, report["slopes"])
+        axes[2].set_title("Response to σ (dotted: theory)")
         _draw_forecast(axes[3], run) if run.prediction else _draw_sigma(axes[3], history)
-    for ax, title in zip(
-        axes, ("Progress", "Angle between consecutive steps", "Response to σ (dotted: theory)"), strict=False
-    ):
-        ax.set_title(title)
     for ax in axes:
         ax.grid(alpha=0.25)
         ax.legend(fontsize=9)
@@ -82,8 +81,44 @@ def save_figure(figure: Figure, path: str | os.PathLike) -> None:
 
 def draw_progress(ax: Axes, history: History) -> None:
     ax.plot(history.iteration, _positive(history.r_max), color=BLUE, label="r_max")
-    ax.plot(history.iteration, _positive(history.dZ), color=ORANGE, ls="--", label="‖ΔZ‖")
+    if not len(history) or not history.newton.all():
+        steps = np.where(history.newton, np.nan, history.dZ)
+        ax.plot(history.iteration, _positive(steps), color=ORANGE, ls="--", label="‖ΔZ‖")
+    _mark_newton(ax, history.iteration, history.r_max, history)
     _label(ax, "iteration", "residual and step")
+
+
+def _draw_escape(ax: Axes, escape: History, start: int) -> None:
+    best = _positive(np.fmin.accumulate(escape.r_max))
+    ax.plot(start + escape.iteration, best, color=GREEN, label="best r_max on the way out")
+    _mark_newton(ax, start + escape.iteration, best, escape)
+
+
+def _mark_newton(ax: Axes, iterations: np.ndarray, values: np.ndarray, history: History) -> None:
+    if history.newton.any():
+        ax.plot(
+            iterations[history.newton],
+            _positive(values[history.newton]),
+            ".",
+            color=RED,
+            ms=4,
+            label="Newton step",
+        )
+
+
+def _draw_newton(ax: Axes, newton: History) -> None:
+    """Apart, since beside thousands of iterations of ADMM they are one vertical line."""
+    steps = np.arange(1, len(newton) + 1)
+    for name, colour, style in (
+        ("r_p", GREEN, "--"),
+        ("r_d", PURPLE, "-."),
+        ("r_g", BLUE, "-"),
+        ("mu", GREY, ":"),
+    ):
+        ax.plot(steps, _positive(getattr(newton, name)), style, color=colour, label=name.replace("mu", "μ"))
+    ax.set_title("Along the central path")
+    ax.locator_params(axis="x", integer=True)
+    _label(ax, "Newton step", "residual and μ")
 
 
 def draw_angle(ax: Axes, history: History, spikes: Any = ()) -> None:

@@ -56,3 +56,30 @@ def same_problem(first, second):
         and np.array_equal(first.b, second.b)
         and np.allclose(first.A.to_scipy().toarray(), second.A.to_scipy().toarray(), rtol=1e-15, atol=0)
     )
+
+
+def rescaled(sdp, rows=1.0, blocks=None, b=1.0, C=1.0):
+    """The same problem in other units, with its objective multiplied by b·C."""
+    blocks = np.ones(len(sdp.blocks)) if blocks is None else blocks
+    rows, A = np.broadcast_to(rows, sdp.m), sdp.layout.wrap(sdp.A.to_scipy().toarray())
+    costs, parts = ([M] if len(sdp.blocks) == 1 else list(M) for M in (sdp.C, A))
+    return ld.SDP.from_blocks(
+        [C * factor * np.asarray(part) for factor, part in zip(blocks, costs, strict=True)],
+        [factor * (part.T * rows).T for factor, part in zip(blocks, parts, strict=True)],
+        b * rows * np.asarray(sdp.b),
+        [block.kind for block in sdp.blocks],
+    )
+
+
+def capped(cap):
+    """The least x with xI ⪰ M and xI ⪯ cap·I, as our dual. The optimum is −λ_max(M)."""
+    M = symmetric(np.random.default_rng(0), 3) + 2 * np.eye(3)
+    sdp = ld.SDP.from_blocks([-M, cap * np.eye(3)], [-np.eye(3)[None], np.eye(3)[None]], -np.ones(1))
+    return sdp, -np.linalg.eigvalsh(M)[-1]
+
+
+def partition(n=12, seed=0):
+    """Graph bisection. ⟨11ᵀ, X⟩ = 0 leaves X no interior, and the dual optimum is not attained."""
+    edges = np.triu(np.random.default_rng(seed).random((n, n)) < 0.4, 1) * 1.0
+    A = np.concatenate([np.eye(n)[:, None] * np.eye(n), np.ones((1, n, n))])
+    return ld.SDP.from_dense(np.diag((edges + edges.T).sum(1)) - edges - edges.T, A, np.r_[np.ones(n), 0])

@@ -23,6 +23,10 @@ for projection in ("auto", "polynomial"):
     assert solution.status == "converged" and solution.X.dtype == np.float32
     assert_allclose(solution.objective, -32, rtol=1e-3)
 
+solution = ld.solve(ld.load("hamming-6-1", dtype=np.float32), method="newton")
+assert solution.status == "converged" and solution.X.dtype == np.float32
+assert_allclose(solution.objective, -32, rtol=1e-3)
+
 example = ld.sdp3(1, 0.5, dtype=np.float32)
 drift = ld.limit_map(ld.KKTPoint(example.sdp, example.X, example.S), example.H)
 assert drift.status == "ok"

@@ -14,7 +14,7 @@ def test_default_problem_tells_the_whole_story(tmp_path):
     assert_allclose(list(diagnosis.slopes.values()), [1, -1, 0, 0], atol=0.1)
     assert_allclose(diagnosis.prediction["predicted"], diagnosis.prediction["measured"], rtol=0.01)
     assert diagnosis.report["escape"]["status"] == "converged"
-    assert all(word in str(diagnosis) for word in ("Evidence", "KKT point", "--accelerate"))
+    assert all(word in str(diagnosis) for word in ("Evidence", "KKT point", "--method auto"))
 
     stored = ld.load_run(tmp_path)
     assert (

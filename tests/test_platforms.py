@@ -39,6 +39,7 @@ CASES = {
     "large solve": lambda: vmapped_solve(ld.load(f"maxcut-{HOUSEHOLDER_FROM}", dtype=F32)),
     "polynomial solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), projection="polynomial"),
     "sparse factor": lambda: vmapped_solve(chain_program()),
+    "auto": lambda: vmapped_solve(ld.load("maxcut-100", dtype=F32), method="auto"),
     "second derivative": lambda: (jax.vmap(ld.psd_second_derivative), [np.ones((2, 5, 5), F32)] * 3),
     "limit map": phi,
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from checks import assert_solved
 from numpy.linalg import eigvalsh, norm
 from numpy.testing import assert_allclose
 
@@ -38,10 +39,27 @@ def test_badly_scaled_feasible_problems_are_not_called_infeasible(shared, name):
     assert ld.solve(ld.load(shared / "data" / name), accelerate=True).status == "max_iters"
 
 
+@pytest.mark.parametrize(
+    ("name", "objective"),
+    [("sdpa/control1", 17.78463), ("sdpa/hinf1", 2.0326), ("../cases/loose-cap", 1.217672)],
+)
+def test_auto_reaches_published_objectives(shared, name, objective):
+    sdp = ld.load(shared / f"data/{name}.dat-s")
+    solution = ld.solve(sdp, tol=1e-7, method="auto")
+    assert_solved(sdp, solution, 1e-7)
+    assert_allclose(solution.objective, objective, rtol=5e-6)
+
+
+@pytest.mark.parametrize(("name", "objective"), [("loose-cap", 1.217672), ("tiny-rows", 2.057861)])
+def test_plain_admm_is_right_or_does_not_claim_to_be(shared, name, objective):
+    solution = ld.solve(ld.load(shared / f"cases/{name}.dat-s"))
+    assert solution.status == "max_iters" or np.isclose(solution.objective, objective, rtol=1e-5)
+
+
 def test_hamming_converges_as_in_the_paper(shared):
     diagnosis = ld.diagnose(shared / "data/svec/hamming-8-3-4.mat")
     assert diagnosis.verdict == "converged"
-    assert_allclose(diagnosis.report["iterations"], 369, rtol=0.15)
+    assert diagnosis.report["iterations"] == 369
     assert_allclose([diagnosis.report["objective"], diagnosis.angle], [-25.6, 0.347], rtol=0.01)
 
 
@@ -55,6 +73,13 @@ def test_real_stalls(shared, name, sigma, slopes):
     assert diagnosis.verdict == "second_order_stall" and "no gap" in diagnosis.report["anchor"]["reason"]
     assert_allclose(diagnosis.report["sigma"], sigma, rtol=0.01)
     assert_allclose(list(diagnosis.slopes.values()), slopes, atol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cnhil8", "cnhil10"])
+def test_auto_ends_real_stalls(shared, name):
+    sdp = ld.load(shared / f"data/svec/{name}.mat")
+    assert_solved(sdp, ld.solve(sdp, tol=1e-7, method="auto"), 1e-7)
 
 
 @pytest.mark.slow

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import mixed_sdp
+from problems import mixed_sdp, partition
 
 import limitdyn as ld
 
@@ -41,6 +41,25 @@ def test_converged_run_resumes_to_a_tighter_tolerance(tmp_path):
     ld.run(sdp, tol=1e-3, out=tmp_path)
     ld.run(sdp, out=tmp_path, resume=True)
     assert_same_bits(ld.load_run(tmp_path).solution, ld.run(sdp).solution)
+
+
+@pytest.mark.parametrize("method", ["auto", "newton"])
+def test_every_phase_resumes_to_the_same_bits(tmp_path, method):
+    options = {"problem": partition(), "method": method, "out": tmp_path, "resume": True}
+    whole = ld.run(partition(), method=method, tol=0).solution
+    assert ld.run(**options, tol=0.5).report["status"] == "converged"
+    for max_iters in range(10, int(whole.iterations), 15):
+        part = ld.run(**options, tol=0, max_iters=max_iters)
+        assert (part.report["status"], part.report["iterations"]) == ("max_iters", max_iters)
+    resumed = ld.run(**options, tol=0)
+    assert_same_bits(ld.load_run(tmp_path).solution, whole)
+    assert "Along the central path" in [ax.get_title() for ax in resumed.plot().axes]
+    assert (
+        resumed.report["status"] == "no_progress"
+        and ld.run(**options, tol=1e-6).report["status"] == "converged"
+    )
+    with pytest.raises(ld.InputError, match="different method"):
+        ld.run(**options | {"method": "admm"})
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import numpy as np
 
 import limitdyn as ld
 
+from .audit import audit_solution
 from .common import geometric_mean, header, instance, race, row, seconds
 from .scs_peer import SCSPeer
 
@@ -16,16 +17,13 @@ RACES = "hamming-8-3-4", "theta-102", "theta1", "mcp100", "qap5", "BQP-r1_10-1"
 TARGET = 1e-7
 
 
-def r_max(sdp: ld.SDP, solution: ld.Solution) -> float:
-    return float(ld.kkt_residuals(sdp, solution.X, solution.y, solution.S).r_max)
-
-
 def gains(problems: dict[str, ld.SDP]) -> None:
     header("r_max after 15,000 projections", "Plain", "Accelerated", "Ratio")
     ratios = []
     for name, sdp in problems.items():
         plain, fast = (
-            r_max(sdp, ld.solve(sdp, tol=1e-12, max_iters=15_000, accelerate=on)) for on in (False, True)
+            audit_solution(sdp, ld.solve(sdp, tol=1e-12, max_iters=15_000, accelerate=on)).r_max
+            for on in (False, True)
         )
         ratios.append(plain / fast)
         row(name, f"{plain:.1e}", f"{fast:.1e}", f"{ratios[-1]:.3g}")
@@ -45,7 +43,7 @@ def scs_time(peer: SCSPeer) -> tuple[float, int]:
     """Seconds and iterations at the loosest of SCS's tolerances, in half decades, that meets the target."""
     for eps in np.logspace(-6, -11, 11):
         result = peer.solve(eps, 100_000)
-        if peer.r_max(result) <= TARGET:
+        if peer.audit(result).r_max <= TARGET:
             times = [
                 result["info"]["solve_time"],
                 *(peer.solve(eps, 100_000)["info"]["solve_time"] for _ in range(2)),
@@ -63,7 +61,7 @@ def scs(data: Path, out: Path) -> None:
         sdp = ld.load(instance(data, name))
         ours = functools.partial(ld.solve, sdp, tol=TARGET, accelerate=True)
         first, solution, time = seconds(ours), ours(), race({"ours": ours})["ours"]
-        if r_max(sdp, solution) > TARGET:
+        if audit_solution(sdp, solution).r_max > TARGET:
             raise RuntimeError(f"{name} did not reach the target")
         peer, peer_iterations = scs_time(SCSPeer(sdp))
         ratios.append(peer / time)

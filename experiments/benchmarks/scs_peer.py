@@ -8,6 +8,8 @@ import scs
 
 import limitdyn as ld
 
+from .audit import Audit, audit
+
 
 class SCSPeer:
     def __init__(self, sdp: ld.SDP):
@@ -29,14 +31,14 @@ class SCSPeer:
         sizes = {kind: [n for other, n in sdp.blocks if other == kind] for kind in ("free", "nonneg", "psd")}
         self.cone = {"z": sum(sizes["free"]), "l": sum(sizes["nonneg"]), "s": sizes["psd"]}
 
-    def solve(self, eps: float, max_iters: int) -> dict[str, Any]:
+    def solve(self, eps: float, max_iters: int, **settings: float) -> dict[str, Any]:
         """With SCS's own defaults otherwise. `info["solve_time"]` leaves out its set-up, in milliseconds."""
         return scs.SCS(
-            self.data, self.cone, verbose=False, eps_abs=eps, eps_rel=eps, max_iters=max_iters
+            self.data, self.cone, verbose=False, eps_abs=eps, eps_rel=eps, max_iters=max_iters, **settings
         ).solve()
 
-    def r_max(self, result: dict[str, Any]) -> float:
+    def audit(self, result: dict[str, Any]) -> Audit:
         X, S = np.zeros((2, self.sdp.layout.size))
         for flat, vector in ((X, result["y"]), (S, result["s"])):
             flat[self.places] = flat[self.mirrors] = vector / self.weights
-        return float(ld.kkt_residuals(self.sdp, self.sdp.wrap(X), result["x"], self.sdp.wrap(S)).r_max)
+        return audit(self.sdp, X, result["x"], S)

@@ -1,5 +1,6 @@
 """What a run records, in bounded memory."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..base.linalg import Count, Flag, Scalar
 
@@ -49,6 +50,8 @@ class History(eqx.Module):
     is what rounding alone gives. `peak_angle` is the largest angle since the previous record and
     `peak_iteration` its iteration, so no spike falls between records. Under `jit` or `vmap` the arrays
     keep their full length: unused records have iteration 0 and NaN measures.
+
+    Every Newton step has a record, whose `mu` is ⟨X, S⟩/n. ADMM keeps XS = 0, so its records have `mu` zero.
     """
 
     iteration: Int[Any, "*batch records"]
@@ -64,6 +67,16 @@ class History(eqx.Module):
     angle_floor: Series
     peak_angle: Series
     peak_iteration: Int[Any, "*batch records"]
+    mu: Series = None
+
+    def __post_init__(self) -> None:
+        if self.mu is None:
+            self.mu = 0 * self.sigma
+
+    @property
+    def newton(self) -> Bool[Any, "*batch records"]:
+        """Which records are Newton steps."""
+        return self.mu > 0
 
     def __len__(self) -> int:
         return self.iteration.shape[-1]
@@ -74,6 +87,22 @@ class History(eqx.Module):
     def trimmed(self) -> "History":
         """Without the unused records, as NumPy arrays. Not for traced values."""
         return self[: int(np.max(np.sum(np.asarray(self.iteration) > 0, axis=-1), initial=0))]
+
+
+def joined(*phases: tuple[History, Count]) -> History:
+    """The histories of consecutive phases, each with its number of iterations, as one."""
+    shifted, done = [], jnp.int32(0)
+    for history, iterations in phases:
+        offset = jnp.where(history.iteration > 0, done, 0)
+        shifted.append(
+            dataclasses.replace(
+                history, iteration=history.iteration + offset, peak_iteration=history.peak_iteration + offset
+            )
+        )
+        done += iterations
+    whole = jax.tree.map(lambda *series: jnp.concatenate(series), *shifted)
+    order = jnp.argsort(whole.iteration == 0, stable=True)
+    return jax.tree.map(lambda series: series[order], whole)
 
 
 class Recorder(eqx.Module):

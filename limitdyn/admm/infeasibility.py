@@ -14,9 +14,11 @@ from ..base.control import when
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES
 from ..problem.blocks import Layout
+from ..problem.equilibration import Equilibration
 from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
+from .convergence import SLACK
 from .steps import project_cone
 
 CHECK_EVERY = 128
@@ -32,6 +34,10 @@ class Rays(NamedTuple):
     def none(cls, sdp: SDP) -> "Rays":
         return cls(jnp.zeros_like(sdp.b), jnp.zeros_like(sdp.c))
 
+    def restored(self, units: Equilibration) -> "Rays":
+        """Rays of an equilibrated problem as rays of the original."""
+        return Rays(self.y * units.rows / units.primal, self.X * units.entries / units.dual)
+
 
 def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:
     """A check can cost two projections, so checks thin out: about four for each doubling of the run."""
@@ -41,18 +47,18 @@ def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:
 
 
 def certify(
-    sdp: SDP, X: Vector, S: Vector, dZ: Vector, primal_error: Multipliers
+    sdp: SDP, units: Equilibration, X: Vector, S: Vector, dZ: Vector, primal_error: Multipliers
 ) -> tuple[Int[Array, ""], Rays]:
     """A status code in the standard convention, and the ray that proves it.
 
     A ray that misses its cone by ε still shows that no feasible point is smaller than 1/ε. It counts once
-    that is 1/√eps times both the iterate and the scale of the data.
+    that is 1/√eps times both the iterate and the scale of the data. Bad scaling alone can make it
+    so, and therefore it must hold in the problem's own `units` too.
     """
-    scaling = Scaling.of(sdp)
-    no_X, y_ray = _ray_of_multipliers(sdp, primal_error, scaling.primal + norm(X))
+    no_X, y_ray = ray_of_multipliers(sdp, units, X, primal_error)
     no_y, X_ray = when(
         ~no_X & _points_into_cone(sdp.layout, dZ),
-        lambda _: _ray_of_matrices(sdp, dZ, scaling.dual + norm(S)),
+        lambda _: _ray_of_matrices(sdp, units, S, dZ),
         (jnp.array(False), jnp.zeros_like(dZ)),
     )
     code = jnp.where(
@@ -61,23 +67,33 @@ def certify(
     return code.astype(jnp.int32), Rays(y_ray, X_ray)
 
 
-def _ray_of_multipliers(sdp: SDP, primal_error: Multipliers, size: Scalar) -> tuple[Flag, Multipliers]:
+def ray_of_multipliers(
+    sdp: SDP, units: Equilibration, X: Vector, primal_error: Multipliers
+) -> tuple[Flag, Multipliers]:
+    """Whether X's error, or a contradiction among the constraints, proves that no X is feasible."""
     tolerance, ray = epsilon(sdp.dtype) ** 0.5, -sdp.gram.solve(primal_error)
     if sdp.gram.redundant:
         conflicting, conflict = _conflict(sdp, tolerance)
         ray = jnp.where(conflicting, conflict, ray)
     gain, image = inner(sdp.b, ray), sdp.A.adjoint(ray)
-    allowed = jnp.where(gain > tolerance * inner(jnp.abs(sdp.b), jnp.abs(ray)), tolerance * gain / size, 0)
+    allowed = jnp.where(gain > tolerance * inner(jnp.abs(sdp.b), jnp.abs(ray)), tolerance * gain, 0)
+    size, own_size = Scaling.of(sdp).primal + norm(X), norm(sdp.b * units.rows) + norm(X / units.entries)
+
+    def holds(_: Flag) -> Flag:
+        miss = project_cone(sdp, image)
+        return (norm(miss) * size < allowed) & (norm(miss * units.entries) * own_size < SLACK * allowed)
+
     # The diagonal bounds the miss from below, which nearly always saves the projection.
-    miss = norm(jnp.maximum(_diagonal(sdp.layout, image), 0))
-    miss = when(miss < allowed, lambda _: norm(project_cone(sdp, image)), miss)
-    return miss < allowed, jnp.where(miss < allowed, ratio(ray, gain), 0)
+    found = when(norm(jnp.maximum(_diagonal(sdp.layout, image), 0)) * size < allowed, holds, jnp.array(False))
+    return found, jnp.where(found, ratio(ray, gain), 0)
 
 
-def _ray_of_matrices(sdp: SDP, dZ: Vector, size: Scalar) -> tuple[Flag, Vector]:
+def _ray_of_matrices(sdp: SDP, units: Equilibration, S: Vector, dZ: Vector) -> tuple[Flag, Vector]:
     tolerance, ray = epsilon(sdp.dtype) ** 0.5, project_cone(sdp, dZ)
     gain, miss = -inner(sdp.c, ray), norm(sdp.project_range(ray))
+    size, own_size = Scaling.of(sdp).dual + norm(S), norm(sdp.c * units.entries) + norm(S * units.entries)
     found = (miss * size < tolerance * gain) & (gain > tolerance * norm(sdp.c) * norm(ray))
+    found &= norm(sdp.A(ray) * units.rows) * own_size < SLACK * tolerance * gain
     return found, jnp.where(found, ratio(ray, gain), 0)
 
 

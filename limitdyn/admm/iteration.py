@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..base.arrays import epsilon
-from ..base.control import after, in_place, select
+from ..base.control import after, in_place, select, when
 from ..base.linalg import Count, Scalar, Vector, angle_between, inner, norm, ratio
 from ..base.status import CODES
+from ..problem.equilibration import Equilibration
 from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..psd.projectors import Projector, choose_projector
 from .anderson import Anderson, Memory
+from .convergence import local_residual, shortfall
+from .gauge import Gauge
 from .history import Measures, Peak
 from .sigma import Feedback, SigmaRule
 from .steps import Residuals, project_cone
@@ -68,8 +71,9 @@ class Iteration(eqx.Module):
     accelerator: Anderson | None
     tol: Scalar
     scaling: Scaling
-    b_norm: Scalar
-    c_norm: Scalar
+    gauge: Gauge
+    units: Equilibration
+    user_gauge: Gauge | None  # where the user's data are not those that ADMM works on
     projectors: tuple[Projector, ...]
 
     def __init__(
@@ -78,13 +82,16 @@ class Iteration(eqx.Module):
         rule: SigmaRule,
         accelerator: Anderson | None,
         tol: Scalar,
+        units: Equilibration,
+        origin: Equilibration | None,
         scale: bool,
         projection: str,
     ):
         self.sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
         self.rule, self.accelerator, self.tol = rule, accelerator, tol
         self.scaling = Scaling.of(sdp, scale)
-        self.b_norm, self.c_norm = norm(sdp.b), norm(sdp.c)
+        self.gauge, self.units = Gauge.of(sdp), units
+        self.user_gauge = None if origin is None else Gauge.of(sdp, origin)
         self.projectors = tuple(choose_projector(projection, group.n) for group in sdp.layout.groups)
 
     def start(self, init: Vector | tuple[Vector, Vector] | None) -> Iterate:
@@ -95,7 +102,7 @@ class Iteration(eqx.Module):
         X, S = self._starting_pair(init, sigma)
         y = sdp.gram.solve(sdp.A(sdp.c - S))
         primal_error, dual_error = sdp.A(X) - sdp.b, sdp.A.adjoint(y) + S - sdp.c
-        residuals, _ = self._residuals(X, y, primal_error, norm(dual_error))
+        residuals = (self.user_gauge or self.gauge).residuals(sdp, X, y, primal_error, dual_error)
         measures = Measures(*residuals, residuals.r_max, zero, zero, zero, zero, sigma, zero)
         return Iterate(
             X=X,
@@ -134,30 +141,33 @@ class Iteration(eqx.Module):
 
         primal_error, dX = sdp.A(X) - sdp.b, norm(X - old.X)
         dS = norm(X - old.X - (dZ if jump is None else dZ + jump)) / sigma
-        dual_error, dual_image = dX, primal_error - old.primal_error
+        moved, dual_image = X - old.X, primal_error - old.primal_error
         if jump is not None:
-            dual_error, dual_image = norm(X - old.X - jump), dual_image - sdp.A(jump)
-        # The identity holds only down to the rounding of Z, which a tiny σ magnifies.
-        rounding = lax.stop_gradient(epsilon(Z.dtype) * norm(Z))
-        residuals, gap_shares = self._residuals(
-            X, y, primal_error, jnp.maximum(dual_error, rounding / 8) / sigma
+            moved, dual_image = moved - jump, dual_image - sdp.A(jump)
+        own = residuals = self.gauge.residuals(sdp, X, y, primal_error, moved, Z, sigma)
+        if self.user_gauge is not None:
+            residuals = self.user_gauge.residuals(sdp, X, y, primal_error, moved, Z, sigma)
+        measures = self._measure(
+            old, residuals, lax.stop_gradient(epsilon(Z.dtype) * norm(Z)), dZ, step, dX, dS
         )
-        measures = self._measure(old, residuals, rounding, dZ, step, dX, dS)
         jumped = jnp.array(False) if self.accelerator is None else self.accelerator.is_due(old.k)
-        feedback = Feedback(old.k + 1, old.next_sigma, residuals.r_p, residuals.r_d, *gap_shares, jumped)
+        feedback = Feedback(
+            old.k + 1, old.next_sigma, own.r_p, own.r_d, *_gap_shares(sdp, X, y, primal_error), jumped
+        )
         next_sigma, rule_state = self.rule.update(old.rule_state, feedback)
-        measured = dX + dS + dual_error + measures.angle
+        measured = dX + dS + own.r_d + residuals.r_d + measures.angle
+        X, S = after(X, measured), after(X - Z, measured) / sigma
         return Iterate(
-            X=after(X, measured),
+            X=X,
             y=y,
-            S=after(X - Z, measured) / sigma,
+            S=S,
             dZ=after(dZ, measured),
             primal_error=primal_error,
             dual_image=dual_image / sigma,
             measures=measures,
             peak=old.peak.merge(Peak(measures.angle, feedback.k)),
             k=feedback.k,
-            code=self._status(measures, next_sigma),
+            code=self._status(old, Snapshot(X, y, S, measures), next_sigma),
             next_sigma=next_sigma.astype(sdp.dtype),
             rule_state=rule_state,
             projector_states=projector_states,
@@ -196,19 +206,6 @@ class Iteration(eqx.Module):
         ]
         return layout.join(stack for stack, _ in results), tuple(state for _, state in results)
 
-    def _residuals(
-        self, X: Vector, y: Multipliers, primal_error: Multipliers, dual_error: Scalar
-    ) -> tuple[Residuals, tuple[Scalar, Scalar]]:
-        """The residuals, and the primal and dual shares of r_g."""
-        primal, dual = inner(self.sdp.c, X), inner(self.sdp.b, y)
-        size, primal_share = 1 + jnp.abs(primal) + jnp.abs(dual), inner(y, primal_error)
-        residuals = Residuals(
-            norm(primal_error) / (1 + self.b_norm),
-            dual_error / (1 + self.c_norm),
-            jnp.abs(primal - dual) / size,
-        )
-        return residuals, (jnp.abs(primal_share) / size, jnp.abs(primal - dual - primal_share) / size)
-
     def _measure(
         self,
         old: Iterate,
@@ -231,12 +228,25 @@ class Iteration(eqx.Module):
             angle_floor=lax.stop_gradient(ratio(rounding, step)),
         )
 
-    def _status(self, measures: Measures, next_sigma: Scalar) -> Count:
+    def _status(self, old: Iterate, new: Snapshot, next_sigma: Scalar) -> Count:
+        X, y, S, measures = lax.stop_gradient(new)
+        converged = when(
+            (measures.r_max < self.tol) & (old.code == CODES["running"]),
+            lambda _: shortfall(measures.r_max, local_residual(self.sdp, self.units, X, y, S)) < self.tol,
+            jnp.array(False),
+        )
         code = jnp.where(_usable(next_sigma), CODES["running"], CODES["invalid_sigma"])
-        code = jnp.where(measures.r_max < self.tol, CODES["converged"], code)
+        code = jnp.where(converged, CODES["converged"], code)
         return jnp.where(jnp.isfinite(measures.r_max + measures.dZ), code, CODES["not_finite"]).astype(
             jnp.int32
         )
+
+
+def _gap_shares(sdp: SDP, X: Vector, y: Multipliers, primal_error: Multipliers) -> tuple[Scalar, Scalar]:
+    """The primal and dual shares of r_g."""
+    primal, dual = inner(sdp.c, X), inner(sdp.b, y)
+    size, primal_share = 1 + jnp.abs(primal) + jnp.abs(dual), inner(y, primal_error)
+    return jnp.abs(primal_share) / size, jnp.abs(primal - dual - primal_share) / size
 
 
 def _usable(sigma: Scalar) -> Any:

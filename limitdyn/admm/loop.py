@@ -17,6 +17,7 @@ from jax import lax
 from ..base.control import any_lane, plain_while, when
 from ..base.linalg import Count, Flag, Scalar
 from ..base.status import CODES
+from ..problem.equilibration import Equilibration
 from ..problem.sdp import SDP
 from .anderson import Anderson
 from .history import Recorder
@@ -31,6 +32,8 @@ class Method(eqx.Module):
     rule: SigmaRule
     accelerator: Anderson | None
     tol: Scalar
+    units: Equilibration  # the problem's own, in which convergence and certificates must also hold
+    origin: Equilibration | None  # what made the problem from the user's data, to which residuals refer
     scale: bool = eqx.field(static=True)
     projection: str = eqx.field(static=True)
     records: int = eqx.field(static=True)
@@ -38,7 +41,9 @@ class Method(eqx.Module):
     thinning: bool = eqx.field(static=True)  # whether the run may outgrow records × stride
 
     def iteration(self, sdp: SDP) -> Iteration:
-        return Iteration(sdp, self.rule, self.accelerator, self.tol, self.scale, self.projection)
+        return Iteration(
+            sdp, self.rule, self.accelerator, self.tol, self.units, self.origin, self.scale, self.projection
+        )
 
 
 class State(eqx.Module):
@@ -82,7 +87,7 @@ def advance(
             lambda it: is_running(it) & (it.k < end), lambda it: iteration.step(it), iterate, longest_stretch
         )
         recorder = recorder.write(clock, iterate.measures, iterate.peak, live)
-        code, rays = _look_for_certificate(iteration.sdp, iterate, state.rays, end)
+        code, rays = _look_for_certificate(iteration, iterate, state.rays, end)
         return State(dataclasses.replace(iterate, code=code), recorder, rays, end)
 
     return loop(
@@ -97,8 +102,13 @@ def _next_multiple(clock: Count, period: Count | int) -> Count:
     return (clock // period + 1) * period
 
 
-def _look_for_certificate(sdp: SDP, iterate: Iterate, rays: Rays, clock: Count) -> tuple[Count, Rays]:
-    evidence = lax.stop_gradient((sdp, iterate.X, iterate.S, iterate.dZ, iterate.primal_error))
+def _look_for_certificate(
+    iteration: Iteration, iterate: Iterate, rays: Rays, clock: Count
+) -> tuple[Count, Rays]:
+    sdp = iteration.sdp
+    evidence = lax.stop_gradient(
+        (sdp, iteration.units, iterate.X, iterate.S, iterate.dZ, iterate.primal_error)
+    )
     return when(
         is_running(iterate) & check_is_due(sdp, clock), lambda _: certify(*evidence), (iterate.code, rays)
     )

@@ -1,17 +1,21 @@
 """What a run returns."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from ..base.linalg import inner
+from ..base.linalg import Count, Scalar, inner
 from ..base.status import CODES, Status
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
+from .convergence import local_residual, shortfall
 from .history import History
-from .loop import State
+from .infeasibility import Rays
+from .iteration import Snapshot
+from .loop import Method, State
 
 Number = Float[Any, "*batch"]
 
@@ -29,8 +33,10 @@ class Certificate(eqx.Module):
 class Solution(eqx.Module):
     """The last iterate, on the original data, with its residuals and the history of the run.
 
-    Z = X − σS with the reported `sigma`. `objective` and `status` follow the problem's convention. An
-    accelerated run that ends unfinished returns the best point it has settled at.
+    Z = X − σS with the reported `sigma`. `objective` and `status` follow the problem's convention. Any run
+    but plain ADMM returns its best point if it ends unfinished. `iterations` includes the `newton_steps`.
+    `r_local` is the largest error of a single row, in the problem's own units; `converged` means that
+    r_max < tol and r_local < min(100·tol, √tol).
     """
 
     X: Matrix
@@ -47,30 +53,57 @@ class Solution(eqx.Module):
     r_max: Number
     history: History
     certificate: Certificate
+    r_local: Number = math.nan
+    newton_steps: Int[Any, "*batch"] = 0
 
 
-def solution_of(sdp: SDP, state: State) -> Solution:
-    iterate, result = state.iterate, state.iterate.result
-    measures = result.measures
-    X, S = sdp.layout.symmetrise(result.X), sdp.layout.symmetrise(result.S)
-    code = jnp.where(iterate.code == CODES["running"], CODES["max_iters"], iterate.code)
+class Outcome(NamedTuple):
+    """A point on the original data with what is known of it, in the standard convention."""
+
+    point: Snapshot
+    r_local: Scalar
+    code: Count
+    rays: Rays
+
+    @property
+    def error(self) -> Scalar:
+        return shortfall(self.point.measures.r_max, self.r_local)
+
+
+def outcome_of(sdp: SDP, method: Method, state: State) -> Outcome:
+    """Where ADMM on `sdp` stands."""
+    (X, y, S, measures), rays = state.iterate.result, state.rays
+    X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
+    r_local = local_residual(sdp, method.units, X, y, S)
+    if method.origin is not None:
+        (X, y, S), rays = method.origin.restore(X, y, S), rays.restored(method.origin)
+    return Outcome(Snapshot(X, y, S, measures), r_local, state.iterate.code, rays)
+
+
+def solution_of(
+    sdp: SDP, outcome: Outcome, iterations: Count, history: History, newton_steps: Count
+) -> Solution:
+    (X, y, S, measures), rays = outcome.point, outcome.rays
+    code = jnp.where(outcome.code == CODES["running"], CODES["max_iters"], outcome.code)
     objective = inner(sdp.c, X)
     if sdp.convention == "sdpa":
         primal, dual = CODES["primal_infeasible"], CODES["dual_infeasible"]
         code, objective = jnp.where(code == primal, dual, jnp.where(code == dual, primal, code)), -objective
     return Solution(
         X=sdp.wrap(X),
-        y=result.y,
+        y=y,
         S=sdp.wrap(S),
         Z=sdp.wrap(X - measures.sigma * S),
         status=Status(code),
-        iterations=iterate.k,
+        iterations=iterations,
         objective=objective,
         sigma=measures.sigma,
         r_p=measures.r_p,
         r_d=measures.r_d,
         r_g=measures.r_g,
         r_max=measures.r_max,
-        history=state.recorder.history(iterate.k),
-        certificate=Certificate(state.rays.y, sdp.wrap(state.rays.X)),
+        history=history,
+        certificate=Certificate(rays.y, sdp.wrap(rays.X)),
+        r_local=outcome.r_local,
+        newton_steps=newton_steps,
     )

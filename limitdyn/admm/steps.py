@@ -23,6 +23,14 @@ class Residuals(NamedTuple):
     r_d: Scalar
     r_g: Scalar
 
+    @classmethod
+    def of(
+        cls, errors: tuple[Scalar, Scalar], sizes: tuple[Scalar, Scalar], primal: Scalar, dual: Scalar
+    ) -> "Residuals":
+        """From the norms of the primal and dual errors, those of b and C, and the two objectives."""
+        gap = jnp.abs(primal - dual) / (1 + jnp.abs(primal) + jnp.abs(dual))
+        return cls(errors[0] / (1 + sizes[0]), errors[1] / (1 + sizes[1]), gap)
+
     @property
     def r_max(self) -> Scalar:
         return jnp.maximum(jnp.maximum(self.r_p, self.r_d), self.r_g)
@@ -41,13 +49,12 @@ def admm_three_step(sdp: SDP, X: Matrix, S: Matrix, sigma: Sigma) -> tuple[Matri
 def kkt_residuals(sdp: SDP, X: Matrix, y: Multipliers, S: Matrix) -> Residuals:
     """The paper's r_p, r_d and r_g of any point. Membership of the cones is not measured."""
     primal, slack = sdp.flatten(X, "X"), sdp.flatten(S, "S")
-    dual_error = sdp.layout.unwrap(sdp.adjoint(y)) + slack - sdp.c
-    objective, dual_objective = inner(sdp.c, primal), inner(sdp.b, y)
-    return Residuals(
-        norm(sdp.A(primal) - sdp.b) / (1 + norm(sdp.b)),
-        norm(dual_error) / (1 + norm(sdp.c)),
-        jnp.abs(objective - dual_objective) / (1 + jnp.abs(objective) + jnp.abs(dual_objective)),
-    )
+    return residuals_of(sdp, primal, sdp.checked_multipliers(y), slack)
+
+
+def residuals_of(sdp: SDP, X: Vector, y: Multipliers, S: Vector) -> Residuals:
+    errors = norm(sdp.A(X) - sdp.b), norm(sdp.A.adjoint(y) + S - sdp.c)
+    return Residuals.of(errors, (norm(sdp.b), norm(sdp.c)), inner(sdp.c, X), inner(sdp.b, y))
 
 
 def as_sigma(sigma: Sigma, sdp: SDP) -> Scalar:

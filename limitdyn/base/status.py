@@ -23,7 +23,10 @@ MESSAGES = {
     "no_strict_pair": "No strictly complementary pair of solutions was found.",
     "bad_strict_pair": "The pair given is not a strictly complementary solution.",
     "outside_cone": "The direction is not in the cone 𝒞, where the limit map is defined.",
+    # Checkpoints hold the codes, so new names go last.
+    "no_progress": "The method stopped making progress before the tolerance; this is its best point.",
 }
+_WAY_OUT = 'If this was plain ADMM, try method="auto" (--method auto).'
 NAMES = tuple(MESSAGES)
 CODES = {name: code for code, name in enumerate(NAMES)}
 
@@ -48,7 +51,9 @@ class Status(eqx.Module):
 
     @property
     def message(self) -> str:
-        return " ".join(MESSAGES[name] for name in np.unique(self.name))
+        names = np.unique(self.name)
+        unfinished = not {"max_iters", "time_limit"}.isdisjoint(names)
+        return " ".join([*(MESSAGES[name] for name in names), *[_WAY_OUT] * unfinished])
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, Status):

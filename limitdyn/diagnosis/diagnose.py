@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..admm.convergence import shortfall
 from ..admm.solution import Solution
 from ..base.arrays import check_count, epsilon
+from ..base.errors import InputError
 from ..runs.job import Job, solve_job
 from ..runs.store import FIGURE, Run, save_run
 from ..theory.explain import Explanation
@@ -63,8 +65,12 @@ def diagnose(
         tol: by default the paper's 1e-10, or 1e-5 in float32.
         ramp_iters: the length of the σ ramp; by default an eighth of the run, at most the paper's 5000.
         explain: whether to look for the KKT point that holds a stall, where the size allows.
-        escape: whether to try acceleration from the stalled point, for as long as the ramp.
+        escape: whether to try the method "auto" from the stalled point.
     """
+    if options.get("method", "admm") != "admm":
+        raise InputError(
+            'a diagnosis is of ADMM, so it takes no other method; it tries "auto" as its way out'
+        )
     if ramp_iters is not None:
         check_count(ramp_iters, "ramp_iters", least=10)
     if max_iters is None:
@@ -89,7 +95,7 @@ def diagnose(
     if verdict is None:
         length = ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
         shared = {"scale": options.get("scale", True), "projection": options.get("projection", "auto")}
-        diagnosis = _probe(job, diagnosis, length, explain, escape and not report["accelerate"], shared)
+        diagnosis = _probe(job, diagnosis, length, explain, escape, shared)
     report["seconds"] = job.driver.seconds
     if job.driver.folder:
         save_run(diagnosis, job.driver.folder, job.sdp.layout)
@@ -102,7 +108,7 @@ def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> str | No
     status = solution.status.name
     if status.endswith("infeasible"):
         return "infeasible"
-    if status == "converged" or solution.r_max < 100 * epsilon(solution.y.dtype):
+    if status == "converged" or shortfall(solution.r_max, solution.r_local) < 100 * epsilon(solution.y.dtype):
         return "converged"
     if status in ("not_finite", "invalid_sigma", "interrupted") or np.isnan(pace.decade):
         return "inconclusive"
@@ -130,13 +136,16 @@ def _probe(
     if explain and not driver.stop_reason:
         diagnosis = _add_explanation(job, diagnosis, shared)
     if escape and not driver.stop_reason:
-        way_out = probes.escape(driver, sdp, stalled, length, report["tol"], **shared)
+        way_out, note = probes.escape(driver, sdp, stalled, length, report["tol"], **shared)
         if way_out.status.name.endswith("infeasible"):
             return _infeasible(diagnosis, way_out)
         report["escape"] = {
             "status": way_out.status.name,
             "iterations": int(way_out.iterations),
             "r_max": float(way_out.r_max),
+            "method": "auto",
+            "newton_steps": int(way_out.newton_steps),
+            "note": note,
         }
         diagnosis = dataclasses.replace(diagnosis, escape=way_out.history)
     if driver.interrupted:

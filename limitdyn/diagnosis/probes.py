@@ -7,11 +7,12 @@ import numpy as np
 
 from ..admm.sigma import Geometric
 from ..admm.solution import Solution
-from ..admm.solve import prepare
+from ..newton.path import MOST_STEPS
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
 from ..runs.store import AHEAD, ESCAPE, RAMP
+from ..solving.solve import prepare
 from ..theory.anchor import missing_gap, relative_moduli
 from ..theory.explain import Explanation, explain
 
@@ -25,15 +26,16 @@ def _ramp(sdp: SDP, stalled: Solution, factor: float, iterations: int) -> Geomet
 def ramp_sigma(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> Solution:
     """The paper's Experiment II: raise log σ evenly to ten times σ."""
     rule = _ramp(sdp, stalled, 10, iterations)
-    method, first = prepare(sdp, rule, 0, stalled, accelerate=False, **options)
-    return driver.run(sdp, method, first, iterations, RAMP, "σ ramp")
+    engine, first = prepare(sdp, rule, 0, stalled, accelerate=False, **options)
+    return driver.run(engine, first, iterations, RAMP, "σ ramp")
 
 
 def escape(
     driver: Driver, sdp: SDP, stalled: Solution, iterations: int, tol: float, **options: Any
-) -> Solution:
-    method, first = prepare(sdp, None, tol, stalled, accelerate=True, **options)
-    return driver.run(sdp, method, first, iterations, ESCAPE, "way out")
+) -> tuple[Solution, str | None]:
+    """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
+    engine, first = prepare(sdp, None, tol, stalled, accelerate=True, method="auto", **options)
+    return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
 
 
 def explain_stall(
@@ -60,8 +62,8 @@ def measure_ahead(
 ) -> np.ndarray:
     """‖ΔZ‖ of plain ADMM at later `iterations`, at the stalled σ. NaN where it did not get that far."""
     # A level ramp, so that the ramp's compiled loop serves again.
-    method, first = prepare(sdp, _ramp(sdp, stalled, 1, 1), 0, stalled, accelerate=False, **options)
-    history = driver.run(sdp, method, first, int(stalled.iterations), AHEAD, "checking the forecast").history
+    engine, first = prepare(sdp, _ramp(sdp, stalled, 1, 1), 0, stalled, accelerate=False, **options)
+    history = driver.run(engine, first, int(stalled.iterations), AHEAD, "checking the forecast").history
     if not len(history):
         return np.full_like(iterations, np.nan)
     return np.interp(iterations - stalled.iterations, history.iteration, history.dZ, right=np.nan)

@@ -36,14 +36,38 @@ def describe(report: Report) -> str:
     if "verdict" in report:
         lines += ["", _fill(f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}")]
         for title, items in (
-            ("Evidence", _evidence(report)),
+            ("Evidence", _hidden_error(report) + _evidence(report)),
             ("Cause", _cause(report)),
             ("What to try", _advice(report)),
         ):
             lines += ["", title, *(_fill(item, "  - ") for item in items)] if items else []
     elif report["status"] != "converged":
-        lines.append(MESSAGES[report["status"]])
+        lines += [_fill(sentence) for sentence in (MESSAGES[report["status"]], *_unfinished(report))]
     return "\n".join(lines)
+
+
+def _unfinished(report: Report) -> list[str]:
+    if report["status"] not in ("max_iters", "time_limit", "no_progress"):
+        return []
+    pointer = ["Try --method auto, which equilibrates, accelerates and can finish with Newton's method."]
+    return _hidden_error(report) + (pointer if report.get("method", "admm") == "admm" else [])
+
+
+def _hidden_error(report: Report) -> list[str]:
+    """For a run whose r_max alone would pass."""
+    r_max, r_local = report["r_max"], report.get("r_local")
+    if report["status"] == "converged" or r_max is None or not r_max < report["tol"] or not r_local:
+        return []
+    return [
+        f"r_max is below the tolerance only because the data are badly scaled: in its own units, a "
+        f"constraint or the gap is still off by {r_local:.1e}."
+    ]
+
+
+def _length(run: Report) -> str:
+    steps = run.get("newton_steps", 0)
+    admm, newton = f"{run['iterations'] - steps} iterations", f"{steps} Newton step{'s' * (steps != 1)}"
+    return admm if not steps else newton if steps == run["iterations"] else f"{admm} and {newton}"
 
 
 def _fill(text: str, bullet: str = "") -> str:
@@ -54,7 +78,7 @@ def _fill(text: str, bullet: str = "") -> str:
 
 def _outcome(report: Report) -> str:
     return (
-        f"{report['status']} after {report['iterations']} iterations, {report['seconds']:.1f} s: "
+        f"{report['status']} after {_length(report)}, {report['seconds']:.1f} s: "
         f"objective {number(report['objective'], '.9g')}, r_max {number(report['r_max'], '.1e')}, "
         f"σ {number(report['sigma'], '.3g')}"
     )
@@ -116,12 +140,20 @@ def _advice(report: Report) -> list[str]:
     verdict, escape = report["verdict"], report["escape"]
     items = []
     if escape:
-        items.append(
-            f"From the stalled point, --accelerate took r_max from {report['r_max']:.1e} to "
-            f"{number(escape['r_max'], '.1e')} in {escape['iterations']} iterations."
+        cure = (
+            "--method auto (--accelerate on equilibrated data, then Newton)"
+            if "method" in escape
+            else "--accelerate"
         )
-    elif verdict.endswith("stall") and not report["accelerate"]:
-        items.append("Run with --accelerate, which extrapolates along a slow drift.")
+        items.append(
+            f"From the stalled point, {cure} took r_max from {report['r_max']:.1e} to "
+            f"{number(escape['r_max'], '.1e')} in {_length(escape)}: {escape['status']}."
+            + (f" It {escape['note']}." if escape.get("note") else "")
+        )
+    elif verdict.endswith("stall") or verdict == "converging":
+        items.append(
+            "Run limitdyn solve with --method auto, which equilibrates and can finish with Newton's method."
+        )
     if verdict == "second_order_stall":
         items.append("Do not count on balancing σ: r_p and r_d do not respond to it here.")
         items.append("If you can, reformulate so that the solution is unique, or accept this accuracy.")

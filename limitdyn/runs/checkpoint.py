@@ -10,10 +10,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..admm.loop import Method, State
 from ..admm.sigma import Scheduled
 from ..base.errors import InputError, StorageError
-from ..problem.sdp import SDP
+from ..solving.engine import Engine
 from .files import named_leaves, read_archive, write_archive
 
 
@@ -22,14 +21,13 @@ class Checkpoint:
     """One file. The last good version stays in place until a new one is complete."""
 
     path: Path
-    sdp: SDP
-    method: Method
+    engine: Engine
     init: Any
 
     @functools.cached_property
     def identity(self) -> dict[str, str]:
         """What must not change between a run and its resumption. The tolerance and the length may."""
-        sdp, method, rule = self.sdp, self.method, self.method.rule
+        sdp, method, rule = self.engine.sdp, self.engine.method, self.engine.method.rule
         A = sdp.A.to_scipy()
         A.sort_indices()
         settings = (
@@ -46,6 +44,7 @@ class Checkpoint:
                 A.indices.astype(np.int64),
                 A.indptr.astype(np.int64),
             ),
+            "method": self.engine.name,
             "choice of σ": _digest(type(rule).__name__, *filter(eqx.is_array_like, settings)),
             "acceleration": _digest(
                 repr(method.accelerator and (method.accelerator.period, method.accelerator.memory))
@@ -55,30 +54,40 @@ class Checkpoint:
             "start": _digest("", *jax.tree.leaves(self.init)),
         }
 
-    def save(self, state: State, seconds: float) -> None:
+    def save(self, state: Any, seconds: float) -> None:
         write_archive(self.path, {"identity": self.identity, "seconds": seconds}, named_leaves(state))
 
     def is_stale(self) -> bool:
-        return read_archive(self.path)[0].get("identity") != self.identity
+        return bool(self._changes(read_archive(self.path)[0]))
 
-    def load(self, fresh: State) -> tuple[State, float]:
+    def load(self, fresh: Any) -> tuple[Any, float]:
         """The saved state, in the structure of `fresh`, and the seconds that it took to reach."""
         header, saved = read_archive(self.path)
-        changed = [
-            name for name in self.identity if header.get("identity", {}).get(name) != self.identity[name]
-        ]
-        if changed:
+        if changed := self._changes(header):
             raise InputError(f"cannot resume: {self.path} belongs to a run with a different {changed[0]}")
         leaves = [self._leaf(name, np.asarray(like), saved) for name, like in named_leaves(fresh).items()]
         return jax.device_put(jax.tree.unflatten(jax.tree.structure(fresh), leaves)), header["seconds"]
 
+    def _changes(self, header: dict) -> list[str]:
+        saved = _identity(header)
+        return [name for name in self.identity if saved.get(name) != self.identity[name]]
+
     def _leaf(self, name: str, like: np.ndarray, saved: dict[str, np.ndarray]) -> np.ndarray:
         array = saved.get(name)
-        if array is not None and name.startswith(".recorder") and array.ndim:
+        if array is not None and "recorder." in name and array.ndim:
             return np.concatenate([array, like[len(array) :]])  # at a fixed stride, a longer run needs more
         if array is None or array.shape != like.shape or array.dtype != like.dtype:
             raise StorageError(f"{self.path} does not fit this run: {name} is missing or has another shape")
         return array
+
+
+def stored_method(path: Path) -> str | None:
+    """The method of the checkpoint at `path`, if there is one."""
+    return _identity(read_archive(path)[0])["method"] if path.is_file() else None
+
+
+def _identity(header: dict) -> dict[str, str]:
+    return {"method": "admm", **header.get("identity", {})}  # the first release had no other method
 
 
 def _digest(text: str, *arrays: Any) -> str:

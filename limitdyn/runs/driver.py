@@ -10,37 +10,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from ..admm import loop
-from ..admm.solution import Solution, solution_of
+from ..admm.solution import Solution
 from ..base.arrays import check_positive
-from ..base.status import CODES, Status
-from ..problem.sdp import SDP
-from ..psd.threads import lapack_threads
+from ..base.status import Status
+from ..solving.engine import Engine
 from .checkpoint import Checkpoint
 from .store import MAIN
 
 _SAVE_SECONDS = 5.0
-
-
-@eqx.filter_jit
-def _start(sdp: SDP, method: loop.Method, init: Any) -> loop.State:
-    """A state that shares no array with the caller, since `_advance` overwrites it."""
-    return jax.tree.map(jnp.copy, loop.start(sdp, method, init))
-
-
-@eqx.filter_jit(donate="all-except-first")
-def _advance(inputs: tuple[SDP, loop.Method, Any], state: loop.State) -> loop.State:
-    sdp, method, until = inputs
-    return loop.advance(sdp, method, state, until)
-
-
-_finish = eqx.filter_jit(solution_of)
 
 
 class Driver:
@@ -67,50 +48,47 @@ class Driver:
         return "time_limit" if time.monotonic() - self.began >= self.share * self.time_limit else None
 
     def run(
-        self,
-        sdp: SDP,
-        method: loop.Method,
-        init: Any,
-        max_iters: int,
-        phase: str = MAIN,
-        label: str = "ADMM",
+        self, engine: Engine, init: Any, max_iters: int, phase: str = MAIN, label: str | None = None
     ) -> Solution:
         """Iterate to `max_iters`, from the checkpoint named `phase` if the folder has one.
 
         A later phase starts from the main run's end. If that has since moved on, the phase starts afresh.
         """
-        checkpoint = Checkpoint(self.folder / phase, sdp, method, init) if self.folder else None
-        state = _start(sdp, method, init)
+        checkpoint = Checkpoint(self.folder / phase, engine, init) if self.folder else None
+        state = engine.start(init)
         if checkpoint and checkpoint.path.exists() and (phase == MAIN or not checkpoint.is_stale()):
             state, seconds = checkpoint.load(state)
             self.earlier_seconds = max(self.earlier_seconds, seconds)
-            state = _reopened(state, method)
-        with self._catching_signals(), lapack_threads(sdp.layout.largest, method.projection):
-            state = self._iterate(sdp, method, state, max_iters, checkpoint, label)
-        solution = jax.device_get(_finish(sdp, state))
+            state = engine.reopened(state)
+        with self._catching_signals():
+            state = self._iterate(engine, state, max_iters, checkpoint, label)
+        solution = jax.device_get(engine.solution(state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
         status = Status.named(self.stop_reason or "interrupted") if cut_short else solution.status
         return dataclasses.replace(solution, status=status, history=solution.history.trimmed())
 
     def _iterate(
-        self,
-        sdp: SDP,
-        method: loop.Method,
-        state: loop.State,
-        max_iters: int,
-        checkpoint: Checkpoint | None,
-        label: str,
-    ) -> loop.State:
-        k, chunk, saved_at = int(state.clock), 1, -math.inf
+        self, engine: Engine, state: Any, max_iters: int, checkpoint: Checkpoint | None, label: str | None
+    ) -> Any:
+        now, chunk, saved_at = engine.progress(state), 1, -math.inf
         with tqdm(
-            desc=label, total=max_iters, initial=k, disable=not self.progress, leave=False, mininterval=0.5
+            desc=label or now.phase,
+            total=max_iters,
+            initial=now.iterations,
+            disable=not self.progress,
+            leave=False,
+            mininterval=0.5,
         ) as bar:
-            while k < max_iters and int(state.iterate.code) == CODES["running"] and not self.stop_reason:
-                began = time.monotonic()
-                state = _advance((sdp, method, np.asarray(min(k + chunk, max_iters), np.int32)), state)
-                done = int(state.clock) - k
-                k, chunk = k + done, _next_chunk(sdp.layout.work, done, time.monotonic() - began)
-                bar.set_postfix_str(f"r_max {float(state.iterate.measures.r_max):.1e}", refresh=False)
+            while now.iterations < max_iters and now.running and not self.stop_reason:
+                began, last = time.monotonic(), now
+                state = engine.advance(state, min(now.iterations + chunk, max_iters))
+                now = engine.progress(state)
+                done = now.iterations - last.iterations
+                # A Newton step can take as long as thousands of iterations of ADMM.
+                same = now.phase == last.phase
+                chunk = _next_chunk(engine.sdp.layout.work, done, time.monotonic() - began) if same else 1
+                bar.set_description(label or now.phase, refresh=not same)
+                bar.set_postfix_str(f"r_max {now.r_max:.1e}", refresh=False)
                 bar.update(done)
                 if checkpoint and time.monotonic() - saved_at >= _SAVE_SECONDS:
                     checkpoint.save(state, self.seconds)
@@ -145,12 +123,3 @@ def _next_chunk(work: int, iterations: int, seconds: float) -> int:
     """
     wanted = np.clip(work / 5e8, 0.4, 3.0) * iterations / max(seconds, 1e-9)
     return max(1, int(min(wanted, 8 * iterations, 2e10 / work)))
-
-
-def _reopened(state: loop.State, method: loop.Method) -> loop.State:
-    """A run that converged goes on if the tolerance is now tighter."""
-    iterate = state.iterate
-    if int(iterate.code) != CODES["converged"] or float(iterate.measures.r_max) < float(method.tol):
-        return state
-    running, clock = jax.device_put((np.int32(CODES["running"]), np.int32(iterate.k)))
-    return dataclasses.replace(state, iterate=dataclasses.replace(iterate, code=running), clock=clock)

@@ -6,14 +6,16 @@ from typing import Any
 
 from ..admm.anderson import Anderson
 from ..admm.solution import Solution
-from ..admm.solve import DEFAULT_MAX_ITERS, prepare, recording
 from ..base.arrays import check_count
 from ..base.errors import InputError
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
+from ..solving.solve import DEFAULT_MAX_ITERS, prepare, recording, warn_if_held_back
 from .driver import Driver
 from .store import Run, claim, holds_diagnosis, save_run
+
+_FIGURES = "objective", "r_max", "r_p", "r_d", "r_g", "r_local", "sigma"
 
 
 @dataclasses.dataclass
@@ -40,6 +42,7 @@ def solve_job(
     accelerate: bool | Anderson = False,
     stride: int | None = None,
     projection: str = "auto",
+    method: str = "admm",
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -55,25 +58,27 @@ def solve_job(
     if tol is None and default_tols:
         tol = default_tols[sdp.dtype.itemsize < 8]
     max_iters = check_count(max_iters, "max_iters")
-    method, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection)
+    engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method)
     # The default table does not depend on max_iters, so a run can be resumed with a larger one.
-    method = method if stride is None else recording(method, max_iters, stride)
+    engine = engine if stride is None else recording(engine, max_iters, stride)
     driver = Driver(time_limit, progress)
     driver.folder, driver.share = claim(out, resume, overwrite), time_share
-    solution = driver.run(sdp, method, first, max_iters)
+    solution = driver.run(engine, first, max_iters)
+    warn_if_held_back(engine, solution)
     driver.share = 1.0
     report = {
         "problem": default_name if name is None else name,
         "n": sdp.n,
         "m": sdp.m,
         "convention": sdp.convention,
-        "accelerate": bool(accelerate),
-        "tol": float(method.tol),
+        "method": method,
+        "accelerate": engine.method.accelerator is not None,
+        "tol": float(engine.method.tol),
         "status": solution.status.name,
         "iterations": int(solution.iterations),
-        **{
-            key: float(getattr(solution, key)) for key in ("objective", "r_max", "r_p", "r_d", "r_g", "sigma")
-        },
+        "newton_steps": int(solution.newton_steps),
+        **{key: float(getattr(solution, key)) for key in _FIGURES},
+        "note": engine.note,
         "seconds": driver.seconds,
     }
     if solution.status.name.endswith("infeasible"):

@@ -19,7 +19,7 @@ MAIN = "checkpoint.npz"
 RAMP, AHEAD, ESCAPE = "checkpoint-ramp.npz", "checkpoint-ahead.npz", "checkpoint-escape.npz"
 _OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, RAMP, AHEAD, ESCAPE)
 _MATRICES = ("X", "S", "Z")
-_NUMBERS = ("y", "iterations", "objective", "sigma", "r_p", "r_d", "r_g", "r_max")
+_NUMBERS = ("y", "iterations", "objective", "sigma", "r_p", "r_d", "r_g", "r_max", "r_local", "newton_steps")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +132,7 @@ def load_run(folder: str | os.PathLike) -> Run:
 
     solution = Solution(
         **{name: layout.wrap(arrays[name].ravel()) for name in _MATRICES},
-        **{name: arrays[name] for name in _NUMBERS},
+        **{name: arrays[name] for name in _NUMBERS if name in arrays},  # older runs lack the last two
         status=Status.named(header["status"]),
         history=History(**part("")),
         certificate=Certificate(arrays["certificate_y"], layout.wrap(arrays["certificate_X"].ravel())),

@@ -13,12 +13,13 @@ from jaxtyping import Array, Int
 from tqdm import tqdm
 
 from ..admm.solution import Solution
-from ..admm.solve import solve
 from ..base.arrays import check_count, check_positive
 from ..base.errors import InputError
+from ..newton.budget import Budget, budget_for
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.threads import lapack_threads
+from ..solving.solve import solve
 from .grid import Grid
 
 _LARGEST_CHUNK = 2048  # runs on a device; more would only fall out of the cache
@@ -151,12 +152,16 @@ def _solve_cells(grid: Grid, cells: Int[Array, " chunk"], options: tuple, mesh: 
 def _compile(grid: Grid, options: dict, mesh: Mesh, memory: float) -> tuple[Any, int, int]:
     """The compiled chunk, its number of runs, and its bytes on a device."""
     sdp, records = grid.sdp, math.ceil(options["max_iters"] / options["stride"])
+    method = options.get("method", "admm")
     numbers = (
-        (_WORKING_COPIES + 50 * bool(options.get("accelerate"))) * (sdp.layout.size + sdp.m)
+        (_WORKING_COPIES + 50 * bool(options.get("accelerate") or method == "auto"))
+        * (sdp.layout.size + sdp.m)
         + 50 * records
         + 200
     )
     each = numbers * sdp.dtype.itemsize + 2 * grid.bytes_per_cell
+    budget = None if method == "admm" else budget_for(sdp)
+    each += budget.bytes if isinstance(budget, Budget) else 0
     shared = sum(leaf.nbytes for leaf in jax.tree.leaves(grid))
     lanes = int(np.clip((memory - shared) // each, 1, _LARGEST_CHUNK))
     while True:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..admm.sigma import Geometric
 from ..base.arrays import check_count, check_positive, epsilon
 from ..base.errors import InputError
 from ..base.linalg import Scalar
 from ..problem.sdp import SDP, stack_problems
-from .sigma import Geometric
 from .solve import solve
 
 

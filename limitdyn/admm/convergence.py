@@ -1,0 +1,59 @@
+"""Convergence row by row and block by block, in the problem's own units.
+
+r_max compares whole norms with 1 + ‖b‖ and 1 + ‖C‖. One huge entry, or data far below one, can then hide a
+violated constraint. r_local cannot be misled in these ways, and a run has converged only if both are small.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from ..base.linalg import Scalar, Vector, inner, ratio
+from ..problem.equilibration import Equilibration
+from ..problem.operator import Multipliers
+from ..problem.sdp import SDP
+
+# On well-scaled data r_local is within this factor of r_max, so it does not decide when such a run stops.
+SLACK = 100.0
+
+
+def local_residual(sdp: SDP, units: Equilibration, X: Vector, y: Multipliers, S: Vector) -> Scalar:
+    """r_local: the largest relative error of one constraint, of one row of 𝒜*y + S = C, or of the gap.
+
+    Each is measured on the equilibrated problem, against its own entry of b or C plus a typical active one.
+    """
+    sdp, X, y, S = lax.stop_gradient((sdp, X, y, S))
+
+    def by_variable(V: Vector) -> Array:
+        return sdp.layout.reduce_rows(jnp.max, jnp.abs(V * units.entries / units.dual))
+
+    b, c = jnp.abs(sdp.b * units.rows / units.primal), by_variable(sdp.c)
+    own_X, own_y, _ = units.point(X, y, S)
+    b_unit, c_unit = (
+        _active_size(b, jnp.abs(own_y)),
+        _active_size(c, sdp.layout.reduce_rows(jnp.max, jnp.abs(own_X))),
+    )
+    primal, dual = inner(sdp.c, X), inner(sdp.b, y)
+    errors = (
+        jnp.abs(sdp.A(X) - sdp.b) * units.rows / units.primal / (b + b_unit),
+        by_variable(sdp.A.add_adjoint(S - sdp.c, y)) / (c + c_unit),
+        jnp.abs(primal - dual)
+        / (jnp.abs(primal) + jnp.abs(dual) + b_unit * units.primal * c_unit * units.dual),
+    )
+    return jnp.max(jnp.concatenate([error.reshape(-1) for error in errors]))
+
+
+def shortfall(r_max: Scalar, r_local: Scalar) -> Scalar:
+    """What must fall below a tolerance. The slack shrinks at loose ones, or nothing would be checked."""
+    error = jnp.maximum(r_max, jnp.maximum(r_local / SLACK, jnp.minimum(r_local, r_local**2)))
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def _active_size(sizes: Array, activity: Array) -> Scalar:
+    """The mean size of the data where their partner is active, to which a loose bound adds nothing.
+
+    It is at least the smallest size that is not zero, and one if there is none.
+    """
+    smallest = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), initial=jnp.inf)
+    mean = ratio(inner(sizes, activity), jnp.sum(activity))
+    return jnp.where(jnp.isinf(smallest), 1, jnp.maximum(mean, smallest))

@@ -1,0 +1,40 @@
+"""Certificates of infeasibility from a point of the embedding."""
+
+import jax.numpy as jnp
+
+from ..admm.infeasibility import Rays
+from ..base.arrays import epsilon
+from ..base.control import select
+from ..base.linalg import Count, Scalar, Vector, inner, norm, ratio
+from ..base.status import CODES
+from .embedding import Embedding, Point
+from .system import free_count
+
+
+def certify_point(
+    problem: Embedding, point: Point, free_ray: Vector, earlier: Scalar
+) -> tuple[Count, Rays, Scalar]:
+    """A status code, the ray that proves it, and by how much the best ray misses.
+
+    X and S lie in their cones. So a ray with a miss of ε shows that no feasible point is smaller than 1/ε
+    times the data. As in ADMM it counts from √eps, but only once it stops improving on the `earlier` miss.
+    """
+    A, eps = problem.constraints.A, epsilon(point.y.dtype)
+
+    def measure(data: Vector, ray: Vector, image: Vector, kappa: Scalar | float) -> tuple[Scalar, Vector]:
+        gain = inner(data, ray)
+        # κ is the sum of the two gains. Near a huge solution they cancel.
+        real = (gain > eps**0.5 * inner(jnp.abs(data), jnp.abs(ray))) & (2 * kappa > gain)
+        miss = norm(image) * norm(data) / gain
+        return jnp.where(real & ~jnp.isnan(miss), miss, jnp.inf), ratio(ray, gain)
+
+    no_X, y = measure(problem.b, point.y, A.add_adjoint(point.S, point.y), point.kappa)
+    no_y, X = measure(-problem.c, point.X, A(point.X), point.kappa)
+    if free_count(problem.layout):
+        free = measure(-problem.c, free_ray, A(free_ray), jnp.inf)
+        no_y, X = select(free[0] < no_y, free, (no_y, X))
+    miss, primal = jnp.minimum(no_X, no_y), no_X <= no_y
+    found = (miss < eps**0.75) | ((miss < eps**0.5) & (2 * miss > earlier))
+    code = jnp.where(primal, CODES["primal_infeasible"], CODES["dual_infeasible"])
+    rays = Rays(jnp.where(found & primal, y, 0), jnp.where(found & ~primal, X, 0))
+    return jnp.where(found, code, CODES["running"]).astype(jnp.int32), rays, miss

@@ -1,0 +1,130 @@
+"""`solve`: every method behind one pure function."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..admm.anderson import Anderson
+from ..admm.loop import Method
+from ..admm.sigma import Adaptive, Balanced, as_rule
+from ..admm.solution import Solution
+from ..base import arrays
+from ..base.errors import InputError, InputWarning
+from ..problem.blocks import Matrix
+from ..problem.equilibration import equilibrate
+from ..problem.sdp import SDP
+from ..psd.projectors import choose_projector
+from .engine import ADMMEngine, Engine
+from .staged import StagedEngine
+
+METHODS = ("admm", "auto", "newton")
+DEFAULT_MAX_ITERS = 20_000
+DEFAULT_RECORDS = 4096
+_MOST_RECORDS = 10_000_000
+
+
+def solve(
+    sdp: SDP,
+    sigma: Any = None,
+    tol: Any = None,
+    max_iters: int = DEFAULT_MAX_ITERS,
+    init: Matrix | Solution | None = None,
+    scale: bool = True,
+    accelerate: bool | Anderson = False,
+    *,
+    stride: int | None = None,
+    projection: str = "auto",
+    method: str = "admm",
+) -> Solution:
+    """Iterate until convergence, a certificate of infeasibility, or `max_iters` iterations.
+
+    Works under `jit` and `vmap`. Plain ADMM works under `grad` and `jvp` too; reverse mode needs memory for
+    O(√max_iters) iterates.
+
+    Args:
+        sigma: a number (held fixed), an optax schedule or a `SigmaRule`. The default is `Balanced()`.
+        tol: for r_max, and with some slack for every row (see `Solution`). By default 1e-8 in float64
+            and 1e-4 in float32. At zero, ADMM runs all `max_iters` iterations.
+        init: Z = X − σS on the original data, for the first σ; or a `Solution` to carry on from.
+        scale: whether σ, ΔX, ΔS and ΔZ are those of the paper's scaled problem or of the data as given.
+        accelerate: True or an `Anderson`, for safeguarded extrapolation. The default σ is then `Adaptive()`.
+        stride: iterations between records. By default it starts at 1 and doubles as needed to keep
+            within 4096 records.
+        projection: "auto", "eigh", "tracked", or "polynomial" (matrix products only).
+        method: "admm"; "newton", which follows the central path with a dense system of order m; or "auto",
+            which equilibrates, runs accelerated ADMM, and changes to Newton when that will be cheaper.
+    """
+    max_iters = arrays.check_count(max_iters, "max_iters")
+    engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method)
+    solution = recording(engine, max_iters, stride).solve(first, max_iters)
+    if arrays.is_traced(solution):
+        return solution
+    warn_if_held_back(engine, solution)
+    return dataclasses.replace(solution, history=solution.history.trimmed())
+
+
+def prepare(
+    sdp: SDP,
+    sigma: Any,
+    tol: Any,
+    init: Any,
+    scale: bool,
+    accelerate: bool | Anderson,
+    projection: str,
+    method: str = "admm",
+) -> tuple[Engine, Any]:
+    """Check the options of a run. Returns its engine, with the default recording, and its flat start."""
+    if not isinstance(sdp, SDP):
+        raise InputError(f"expected an SDP, not {type(sdp).__name__}; limitdyn.load reads a file or a name")
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    if method == "newton" and accelerate:
+        raise InputError('acceleration is for ADMM, which the method "newton" does not run; "auto" runs both')
+    choose_projector(projection, 1)  # to refuse an unknown name now
+    accelerate = accelerate or method == "auto"
+    warm = isinstance(init, Solution)
+    if sigma is None:
+        sigma = (Adaptive if accelerate else Balanced)(
+            arrays.on_device(init.sigma if warm else 1.0, sdp.dtype)
+        )
+    first: Any = None
+    if warm:
+        first = sdp.flatten(init.X, "init.X"), sdp.flatten(init.S, "init.S")
+    elif init is not None:
+        first = sdp.flatten(init, "init")
+    rule = as_rule(sigma, sdp.dtype)
+    accelerator = accelerate if isinstance(accelerate, Anderson) else Anderson() if accelerate else None
+    tol, units = _tolerance(tol, sdp.dtype), equilibrate(sdp)
+    settings = Method(rule, accelerator, tol, units, None, bool(scale), projection, DEFAULT_RECORDS, 1, True)
+    return ADMMEngine(sdp, settings) if method == "admm" else StagedEngine.of(
+        sdp, settings, method == "auto"
+    ), first
+
+
+def recording(engine: Engine, max_iters: int, stride: int | None) -> Engine:
+    """`engine` with a table no larger than a run of `max_iters` iterations needs."""
+    if stride is None and max_iters > DEFAULT_RECORDS:
+        return engine
+    stride = 1 if stride is None else arrays.check_count(stride, "stride", least=1)
+    if max_iters / stride > _MOST_RECORDS:
+        raise InputError(
+            f"a stride of {stride} would keep more than {_MOST_RECORDS} records; use a longer one"
+        )
+    records = max(1, math.ceil(max_iters / stride))
+    return dataclasses.replace(
+        engine, method=dataclasses.replace(engine.method, records=records, stride=stride, thinning=False)
+    )
+
+
+def warn_if_held_back(engine: Engine, solution: Solution) -> None:
+    if engine.note and solution.status.name in ("max_iters", "time_limit"):
+        warnings.warn(f'the method "{engine.name}" {engine.note}', InputWarning, stacklevel=3)
+
+
+def _tolerance(tol: Any, dtype: np.dtype) -> Any:
+    if tol is None:
+        tol = 1e-8 if dtype == np.float64 else 1e-4
+    return arrays.as_tolerance(tol, "tol", dtype)

@@ -1,0 +1,162 @@
+"""Running the stages of "auto" and "newton": one by one from the host, or as one loop under a trace."""
+
+import dataclasses
+import functools
+from contextlib import AbstractContextManager
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..admm import loop
+from ..admm.solution import Solution
+from ..base.arrays import is_traced, on_device
+from ..base.errors import InputError
+from ..base.linalg import Count
+from ..base.status import CODES
+from ..newton.budget import Budget, budget_for
+from ..newton.memory import checked_under_vmap
+from ..problem.equilibration import equilibrated_gram
+from ..problem.gram import Gram
+from ..problem.sdp import SDP
+from ..psd.threads import lapack_threads
+from .engine import Engine, Progress, reopened
+from .phases import Course, Phases, Stage, goes_on, iterations
+
+_ORDER_PER_EIGH = 3  # a Cholesky factor gains from threads as `eigh` does at a third of its order
+_NO_LIMIT = 2**31 - 1
+
+
+class StagedEngine(Engine):
+    """From the host, a stage is compiled only if the run gets there."""
+
+    gram: Gram | None
+    budget: Budget | None
+    with_admm: bool = eqx.field(static=True)
+    shortage: str | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, sdp: SDP, method: loop.Method, with_admm: bool) -> "StagedEngine":
+        budget = budget_for(sdp)
+        if isinstance(budget, str) and not with_admm:
+            raise InputError(f'{budget}; the method "auto" stays with ADMM where it must')
+        # Newton needs the factor only to know the dependent rows, which bad scaling may have feigned.
+        gram = equilibrated_gram(sdp, method.units) if with_admm or sdp.gram.redundant else None
+        if isinstance(budget, str):
+            return cls(sdp, method, gram, None, with_admm, budget)
+        return cls(sdp, method, gram, budget, with_admm, None)
+
+    @property
+    def name(self) -> str:
+        return "auto" if self.with_admm else "newton"
+
+    @property
+    def note(self) -> str | None:
+        return self.shortage and f"stayed with ADMM, because {self.shortage}"
+
+    def solve(self, first: Any, max_iters: int) -> Solution:
+        course = None if is_traced(self, first) else self.start(first)
+        if course is None or is_traced(course):
+            with self.admm_threads():
+                return _solve((self, first, on_device(max_iters, np.int32)))
+        while _status(course, on_device(max_iters, np.int32))[0]:
+            course = self.advance(course, max_iters)
+        return self.solution(course)
+
+    @eqx.filter_jit
+    def start(self, first: Any) -> Course:
+        phases = self._phases()
+        # The state shares no array with the caller or within itself, since `advance` overwrites it.
+        return jax.tree.map(
+            jnp.copy, (phases.start_with_admm if self.with_admm else phases.start_with_newton)(first)
+        )
+
+    def advance(self, state: Course, until: int) -> Course:
+        stage = _branch(Stage(int(state.stage)))
+        with self.admm_threads() if stage == Stage.ADMM else self._newton_threads():
+            return jax.block_until_ready(_advance((self, on_device(until, np.int32), stage), state))
+
+    def progress(self, state: Course) -> Progress:
+        running, done = _status(state, on_device(_NO_LIMIT, np.int32))
+        if state.admm is not None and _branch(Stage(int(state.stage))) == Stage.ADMM:
+            return Progress(int(done), bool(running), float(state.admm.iterate.measures.r_max), "ADMM")
+        phase = "Newton, by QR" if int(state.stage) == Stage.QR else "Newton"
+        return Progress(int(done), bool(running), float(state.path.best.point.measures.r_max), phase)
+
+    @eqx.filter_jit
+    def reopened(self, state: Course) -> Course:
+        best, phases = state.path.best, self._phases()
+        again = (best.code == CODES["converged"]) & (best.error >= self.method.tol)
+        path = dataclasses.replace(
+            state.path, best=best._replace(code=jnp.where(again, CODES["running"], best.code))
+        )
+        admm = state.admm and reopened(phases.working, phases.method, state.admm)
+        return jax.tree.map(jnp.copy, dataclasses.replace(state, path=path, admm=admm))
+
+    @eqx.filter_jit
+    def solution(self, state: Course) -> Solution:
+        return self._phases().solution(state)
+
+    def take(self, stage: Stage, course: Course, until: Count) -> Course:
+        phases = self._phases()
+        if stage in (Stage.CHOLESKY, Stage.QR):
+            return phases.follow(course, until, stage == Stage.QR)
+        return {Stage.ADMM: phases.iterate, Stage.ENTER: phases.enter, Stage.LEAVE: phases.leave}[stage](
+            course, until
+        )
+
+    def stages(self) -> list[Stage]:
+        """Those that this run can reach, with ADMM standing for POLISH too."""
+        if self.budget is None:
+            return [Stage.ADMM]
+        wanted = (self.with_admm, self.with_admm, self.budget.by_cholesky, self.budget.by_qr, self.with_admm)
+        return [stage for stage, possible in zip(Stage, wanted, strict=False) if possible]
+
+    def _phases(self) -> Phases:
+        return Phases(self.sdp, self.method, self.gram, self.budget)
+
+    def _newton_threads(self) -> AbstractContextManager:
+        return lapack_threads(max(self.sdp.layout.largest, self.sdp.m // _ORDER_PER_EIGH), "eigh")
+
+
+def _branch(stage: Stage) -> Stage:
+    return Stage.ADMM if stage == Stage.POLISH else stage
+
+
+@eqx.filter_jit
+def _status(course: Course, until: Count) -> tuple[Any, Count]:
+    return goes_on(course, until), iterations(course)
+
+
+@eqx.filter_jit(donate="all-except-first")
+def _advance(inputs: tuple[StagedEngine, Count, Stage], course: Course) -> Course:
+    engine, until, stage = inputs
+    return engine.take(stage, course, until)
+
+
+@eqx.filter_custom_jvp
+def _whole_run(inputs: tuple[StagedEngine, Any, Count]) -> Solution:
+    engine, first, until = inputs
+    stages = engine.stages()
+    branches = [functools.partial(engine.take, stage) for stage in stages]
+    position = np.array([stages.index(_branch(stage)) if _branch(stage) in stages else 0 for stage in Stage])
+    course = lax.while_loop(
+        lambda course: goes_on(course, until),
+        lambda course: lax.switch(jnp.asarray(position)[course.stage], branches, course, until),
+        engine.start(first),
+    )
+    solution = engine.solution(course)
+    if engine.budget is None:
+        return solution
+    return dataclasses.replace(solution, y=checked_under_vmap(solution.y, engine.budget.bytes, engine.sdp.m))
+
+
+@_whole_run.def_jvp
+def _whole_run_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    raise InputError(f'the method "{primals[0][0].name}" cannot be differentiated; plain ADMM can')
+
+
+_solve = eqx.filter_jit(lambda inputs: _whole_run(inputs))
