@@ -49,3 +49,38 @@ def test_other_cones_and_integers_are_refused_by_name():
         ld.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), [x >= 0]))
     with pytest.raises(ld.InputError, match="integer variables"):
         ld.from_cvxpy(cp.Problem(cp.Minimize(cp.Variable(integer=True))))
+
+
+def test_the_method_is_auto_unless_an_option_is_admms(tmp_path):
+    def method(folder, **options):
+        make_problem().solve(solver=Solver(), out=tmp_path / folder, **options)
+        return ld.load_run(tmp_path / folder).report["method"]
+
+    assert method("default") == "auto" and method("sigma", sigma=1.0) == "admm"
+    assert method("earlier", method="admm", tol=1e-3) == method("earlier", resume=True) == "admm"
+
+
+@pytest.mark.parametrize("frequency", [1.0, 1e2, 1e4])
+def test_a_model_in_physical_units(frequency):
+    """The H∞ norm of a second-order low-pass filter, by the bounded real lemma."""
+    damping, P, square = 0.25, cp.Variable((2, 2), PSD=True), cp.Variable((1, 1))
+    A = np.array([[0, 1], [-(frequency**2), -2 * damping * frequency]])
+    PB = P[:, 1:] * frequency**2
+    lemma = cp.bmat([[A.T @ P + P @ A + np.diag([1.0, 0]), PB], [PB.T, -square]])
+    problem = cp.Problem(cp.Minimize(square[0, 0]), [lemma << 0])
+    assert_allclose(problem.solve(solver=Solver()), 1 / (4 * damping**2 * (1 - damping**2)), rtol=1e-6)
+    assert problem.status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize(("bound", "value"), [(1e3, 2.0), (1e12, 2.0), (np.inf, 2.0), (-np.inf, -np.inf)])
+def test_loose_and_infinite_bounds(bound, value):
+    X = cp.Variable((2, 2), PSD=True)
+    problem = cp.Problem(cp.Maximize(X[0, 1]), [cp.diag(X) == [1, 4], X[0, 1] <= bound])
+    assert_allclose(problem.solve(solver=Solver()), value, rtol=1e-7)
+
+
+def test_a_small_margin_is_still_a_margin():
+    P = cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(0), [P >> 1e-9 * np.eye(2), cp.trace(P) <= 1e-9])
+    problem.solve(solver=Solver())
+    assert problem.status == cp.INFEASIBLE

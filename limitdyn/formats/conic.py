@@ -49,10 +49,18 @@ def from_conic(data: dict, dtype: DTypeLike | None = None) -> SDP:
             raise InputError(f"{cones} are not supported; only linear and semidefinite constraints are")
     blocks = [("free", dims.zero), ("nonneg", dims.nonneg), *(("psd", n) for n in dims.psd)]
     layout = Layout.of(block for block in blocks if block[1])
-    rows = sp.csr_array(sp.hstack([sp.csr_array(np.reshape(data["b"], (-1, 1))), data["A"]]))
+    A, b = _finite_bounds(data["A"], np.ravel(data["b"]), slice(dims.zero, dims.zero + dims.nonneg))
+    rows = sp.csr_array(sp.hstack([sp.csr_array(b[:, None]), A]))
     columns = sp.coo_array(rows[_svec_order(layout)])
     entries = unpack_columns(columns, 0, layout, range(len(layout.blocks)), svec=True)
     return build(entries, -np.asarray(data["c"]), layout, "sdpa", dtype)
+
+
+def _finite_bounds(A: sp.sparray, b: np.ndarray, inequalities: slice) -> tuple[sp.sparray, np.ndarray]:
+    """aᵀx ≤ ±∞ as 0 ≤ ±1, which says the same and keeps its place among the dual variables."""
+    infinite = np.zeros(len(b), bool)
+    infinite[inequalities] = np.isinf(b[inequalities])
+    return sp.diags_array(1.0 - infinite) @ A, np.where(infinite, np.sign(b), b)
 
 
 def to_conic(layout: Layout, X: Matrix) -> Float[np.ndarray, " rows"]:
