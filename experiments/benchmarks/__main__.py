@@ -11,7 +11,7 @@ import scs
 
 from limitdyn.cli import plain_messages
 
-from . import escape, iteration, processes
+from . import escape, finish, iteration, processes
 
 CASES = {
     case.__name__: case
@@ -19,6 +19,7 @@ CASES = {
         *(iteration.warm, iteration.cold, iteration.blocks, iteration.batch),
         *(processes.startup, processes.memory, processes.everything, processes.reading, processes.theory),
         *(escape.stalls, escape.unseen, escape.scs),
+        *(finish.sdplib, finish.easy, finish.hard),
     )
 }
 

@@ -1,7 +1,7 @@
 """Timing and tables."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ def seconds(task: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def race(tasks: dict[Any, Callable[[], Any]], rounds: int = 3) -> dict[Any, float]:
+def race(tasks: Mapping[Any, Callable[[], Any]], rounds: int = 3) -> dict[Any, float]:
     """Median seconds. The tasks take turns, so that a slow spell of the machine hits them all."""
     times: dict[Any, list[float]] = {name: [] for name in tasks}
     for _ in range(rounds):
