@@ -44,6 +44,14 @@ def test_well_scaled_data_keep_their_units():
     assert all(np.all(factors == 1) for factors in jax.tree.leaves(equilibrate(ld.load("maxcut-30"))))
 
 
+def test_noise_in_a_balanced_problem_does_not_set_its_units():
+    A = np.zeros((3, 3, 3))
+    A[0], A[1, 1, 1], A[2, 2, 2] = np.eye(3), 1, 1
+    A[1:, 0, 1:] = A[1:, 1:, 0] = 1e-7
+    units = equilibrate(ld.SDP.from_dense(np.diag([0.0, 1, 2]), A, np.array([3.0, 1, 1])))
+    assert np.all(units.diagonal == 1)
+
+
 @pytest.mark.parametrize("cap", [1e3, 1e9, 1e13, 1e30])
 def test_a_loose_cap_hides_nothing(cap):
     sdp, optimum = capped(cap)

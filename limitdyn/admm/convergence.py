@@ -21,6 +21,7 @@ def local_residual(sdp: SDP, units: Equilibration, X: Vector, y: Multipliers, S:
     """r_local: the largest relative error of one constraint, of one row of 𝒜*y + S = C, or of the gap.
 
     Each is measured on the equilibrated problem, against its own entry of b or C plus a typical active one.
+    A share of its own terms is added, so that an error of tol beside them passes whatever the units.
     """
     sdp, X, y, S = lax.stop_gradient((sdp, X, y, S))
 
@@ -34,9 +35,10 @@ def local_residual(sdp: SDP, units: Equilibration, X: Vector, y: Multipliers, S:
         _active_size(c, sdp.layout.reduce_rows(jnp.max, jnp.abs(own_X))),
     )
     primal, dual = inner(sdp.c, X), inner(sdp.b, y)
+    moduli = sdp.A.map_entries(lambda value, *_: jnp.abs(value) / SLACK, y, X)
     errors = (
-        jnp.abs(sdp.A(X) - sdp.b) * units.rows / units.primal / (b + b_unit),
-        by_variable(sdp.A.add_adjoint(S - sdp.c, y)) / (c + c_unit),
+        jnp.abs(sdp.A(X) - sdp.b) / ((b + b_unit) * units.primal / units.rows + moduli(jnp.abs(X))),
+        by_variable(sdp.A.add_adjoint(S - sdp.c, y)) / (c + c_unit + by_variable(moduli.adjoint(jnp.abs(y)))),
         jnp.abs(primal - dual)
         / (jnp.abs(primal) + jnp.abs(dual) + b_unit * units.primal * c_unit * units.dual),
     )

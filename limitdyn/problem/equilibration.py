@@ -24,7 +24,7 @@ from .log_fit import Data, fit_logarithms
 from .operator import DenseOperator, HostOperator, Multipliers, Operator
 from .sdp import SDP
 
-_EVEN = 32.0  # the ratio of the largest entry to the smallest
+_EVEN, _PLAUSIBLE = 32.0, 2.0**16  # ratios of the largest entry to the smallest
 _RUIZ_PASSES = 8
 _OUTLIER = 256.0  # times the small entries of b or C; a larger entry is taken for a loose bound
 # Data within this many octaves of balance keep the units that their author chose.
@@ -58,6 +58,12 @@ class Equilibration(eqx.Module):
         A = _scaled(sdp.A, self.rows, self.entries)
         return A, sdp.b * self.rows / self.primal, sdp.c * self.entries / self.dual
 
+    def apply(self, sdp: SDP, gram: Gram | None) -> SDP:
+        """The scaled problem. Unless D = I it needs a `gram` of its own."""
+        A, b, c = self.data(sdp)
+        gram = sdp.gram.scale_rows(self.rows) if gram is None else gram
+        return SDP(sdp.wrap(sdp.layout.symmetrise(c)), A, b, gram, sdp.layout, sdp.convention)
+
     def point(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
         """(X′, y′, S′)."""
         return X / self.entries / self.primal, y / self.rows / self.dual, S * self.entries / self.dual
@@ -79,7 +85,7 @@ def equilibrate(sdp: SDP) -> Equilibration:
     """The problem's own units. They follow any rescaling of its rows, its variables, b and C.
 
     Ruiz's passes alone have many fixed points and stop at the nearest. A fit of the logarithms has one
-    answer but leaves entries unbounded. So the fit comes first.
+    answer but leaves entries unbounded. So the fit comes first, unless the data look sound as they are.
     """
     if is_traced(sdp.A, sdp.b, sdp.C):
         return _compiled(*lax.stop_gradient((sdp.A, sdp.b, sdp.c)), sdp.layout)
@@ -102,6 +108,16 @@ def equilibrated_gram(sdp: SDP, units: Equilibration) -> Gram | None:
     )
 
 
+def equilibrated(sdp: SDP, units: Equilibration) -> SDP:
+    """The problem in these units. Host work, for concrete data."""
+    return _rescaled(sdp, units, equilibrated_gram(sdp, units))
+
+
+@eqx.filter_jit
+def _rescaled(sdp: SDP, units: Equilibration, gram: Gram | None) -> SDP:
+    return units.apply(sdp, gram)
+
+
 @eqx.filter_jit
 def _compiled(A: Operator, b: Multipliers, c: Vector, layout: Layout) -> Equilibration:
     return _equilibrate(Data(A, b, c, layout, COMPILED))
@@ -111,26 +127,40 @@ def _equilibrate(data: Data) -> Equilibration:
     A, b, c, layout, backend = data
     xp = backend.xp
 
-    def fitted(_: Diagonal) -> Diagonal:
-        logs = xp.log2(_ruiz(data, *map(xp.exp2, fit_logarithms(data))))
+    def balanced(start: Diagonal) -> Diagonal:
+        factors = backend.when(
+            ~_is_sound(data), lambda _: tuple(map(xp.exp2, fit_logarithms(data))), (xp.ones_like(b), start)
+        )
+        logs = xp.log2(_ruiz(data, *factors))
         return _power_of_two(xp, xp.where(xp.ptp(logs) <= _MILD_DIAGONAL, 0, logs - xp.mean(logs)))
 
-    diagonal = backend.when(~_is_even(data), fitted, xp.ones(layout.order, b.dtype))
+    diagonal = backend.when(~_is_even(data), balanced, xp.ones(layout.order, b.dtype))
     entries = layout.outer(xp.multiply, diagonal)
     rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
     primal, dual = (_unit_of(xp, _largest(xp, part), _MILD_SCALARS) for part in (b * rows, c * entries))
     return Equilibration(rows, diagonal, primal, dual, layout)
 
 
+def _is_sound(data: Data) -> Flag:
+    """Whether the author has balanced 𝒜 already. Then its small entries must not be fitted."""
+    xp, (by_row, by_entry) = data.backend.xp, data.A.largest()
+    by_variable, c_sizes = (data.layout.reduce_rows(xp.max, xp.abs(V)) for V in (by_entry, data.c))
+    balanced = _spread(data, xp.concatenate([by_row, by_variable])) <= _EVEN
+    return balanced & (xp.maximum(_spread(data, data.b), _spread(data, c_sizes)) <= _PLAUSIBLE)
+
+
 def _is_even(data: Data) -> Flag:
-    """Whether the entries within each of 𝒜, b and C are so alike that there is nothing to fit."""
-    xp, ratio = data.backend.xp, data.backend.ratio
-    inverses = data.A.map_entries(lambda value, *_: ratio(1, value), data.b, data.c)
-    pairs = (
-        (data.A.largest()[0], inverses.largest()[0]),
-        *((part, ratio(1, part)) for part in (data.b, data.c)),
-    )
-    return xp.max(xp.stack([_largest(xp, part) * _largest(xp, inverse) for part, inverse in pairs])) <= _EVEN
+    """Whether the entries within each of 𝒜, b and C are so alike that there is nothing to balance."""
+    xp = data.backend.xp
+    inverses = data.A.map_entries(lambda value, *_: data.backend.ratio(1, value), data.b, data.c)
+    of_A = _largest(xp, data.A.largest()[0]) * _largest(xp, inverses.largest()[0])
+    return xp.max(xp.stack([of_A, _spread(data, data.b), _spread(data, data.c)])) <= _EVEN
+
+
+def _spread(data: Data, values: Array) -> Scalar:
+    """The largest modulus over the smallest that is not zero."""
+    xp = data.backend.xp
+    return _largest(xp, values) * _largest(xp, data.backend.ratio(1, values))
 
 
 def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal) -> Diagonal:

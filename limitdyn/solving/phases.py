@@ -64,10 +64,7 @@ class Phases:
         sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
         self.sdp, self.budget, units = sdp, budget, method.units
         self.origin, rest = units.split() if gram is None else (units, Equilibration.identity(sdp))
-        A, b, c = self.origin.data(sdp)
-        self.working = SDP(
-            sdp.wrap(c), A, b, sdp.gram.scale_rows(units.rows) if gram is None else gram, sdp.layout
-        )
+        self.working = self.origin.apply(sdp, gram)
         self.method = dataclasses.replace(method, units=rest, origin=self.origin)
         A, b, c = rest.data(self.working)
         constraints = Constraints(A, self.working.gram.weights != 0, budget.plan if budget else Plan(None))
