@@ -11,6 +11,7 @@ from .degenerate import degenerate
 from .examples import Example, sdp1, sdp2, sdp3
 from .families import hamming_theta, random_maxcut, sum_of_squares
 from .sdp import SDP
+from .troubles import chain, partition, stiff
 
 
 def _hamming(bits: int = 6, *distances: int, dtype: DTypeLike) -> SDP:
@@ -31,6 +32,9 @@ _FAMILIES: dict[str, tuple[str, int, Callable[..., SDP]]] = {
     "sos": ("sos-VARIABLES[-DEGREE[-SEED]]", 3, sum_of_squares),
     "degenerate": ("degenerate-N[-M[-SEED]]", 3, _problem_of(degenerate)),
     "trap": ("trap-N[-M[-SEED]]", 3, _problem_of(degenerate, trap=1e-3)),
+    "partition": ("partition-NODES[-SEED]", 2, partition),
+    "chain": ("chain-DEGREE[-SEED]", 2, chain),
+    "stiff": ("stiff-N[-SEED]", 2, stiff),
 }
 _PAPER_NAMES = {"sdp-i": "sdp1", "sdp-ii": "sdp2", "sdp-iii": "sdp3"}
 
