@@ -17,6 +17,8 @@ from .diagnosis.diagnose import Diagnosis, diagnose
 from .formats.conic import from_cvxpy
 from .formats.load import load
 from .formats.sdpa import write_sdpa
+from .geometry.faces import Face, reduce_face
+from .geometry.facts import Regularity, regularity
 from .problem.blocks import BlockMatrix
 from .problem.degenerate import degenerate
 from .problem.examples import Example, sdp1, sdp2, sdp3
@@ -48,6 +50,7 @@ __all__ = [
     "Drift",
     "Example",
     "Explanation",
+    "Face",
     "Feedback",
     "Geometric",
     "History",
@@ -55,6 +58,7 @@ __all__ = [
     "InputWarning",
     "KKTPoint",
     "Path",
+    "Regularity",
     "Run",
     "SDP",
     "ScalarFunction",
@@ -84,6 +88,8 @@ __all__ = [
     "project_psd",
     "psd_derivative",
     "psd_second_derivative",
+    "reduce_face",
+    "regularity",
     "run",
     "sdp1",
     "sdp2",

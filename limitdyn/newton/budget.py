@@ -1,8 +1,12 @@
 """What following the path would take on a given problem: which factors, how much memory, how long."""
 
+import math
+from contextlib import AbstractContextManager
+
 import equinox as eqx
 
 from ..problem.sdp import SDP
+from ..psd.threads import lapack_threads
 from .memory import cholesky_bytes, qr_bytes, shortage
 from .plan import Plan, plan_for
 
@@ -20,16 +24,21 @@ class Budget(eqx.Module):
     by_qr: bool = eqx.field(static=True)
 
 
-def budget_for(sdp: SDP) -> Budget | str:
+def budget_for(sdp: SDP, qr_at_most: float = math.inf) -> Budget | str:
     """The budget, or why the system does not fit."""
     layout, m = sdp.layout, sdp.m
     if reason := shortage(cholesky_bytes(layout, m, sdp.dtype), m):
         return reason
     qr = 2 * m**2 * (layout.size + 2 * m) + 4 * m * layout.work
-    by_qr = qr <= _QR_AT_MOST and not shortage(qr_bytes(layout, m, sdp.dtype), m)
+    by_qr = qr <= min(qr_at_most, _QR_AT_MOST) and not shortage(qr_bytes(layout, m, sdp.dtype), m)
     by_cholesky = qr > _QR_ALWAYS or not by_qr
     plan, assembly = plan_for(sdp.A, layout, m) if by_cholesky else (Plan(None), qr)
     iteration = _EIGH * layout.work + 300 * layout.size + _GROUP * len(layout.groups)
     step = 5 * iteration + assembly + m**3 / 3 + 400 * m**2
     needed = (qr_bytes if by_qr else cholesky_bytes)(layout, m, sdp.dtype)
     return Budget(plan, _STEPS * step / iteration, needed, by_cholesky, by_qr)
+
+
+def newton_threads(sdp: SDP) -> AbstractContextManager:
+    """A Cholesky factor gains from LAPACK's threads as `eigh` does at a third of its order."""
+    return lapack_threads(max(sdp.layout.largest, sdp.m // 3), "eigh")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from contextlib import AbstractContextManager
 from typing import Any
 
 import equinox as eqx
@@ -17,16 +16,14 @@ from ..base.arrays import is_traced, on_device
 from ..base.errors import InputError
 from ..base.linalg import Count
 from ..base.status import CODES
-from ..newton.budget import Budget, budget_for
+from ..newton.budget import Budget, budget_for, newton_threads
 from ..newton.memory import checked_under_vmap
 from ..problem.equilibration import equilibrated_gram
 from ..problem.gram import Gram
 from ..problem.sdp import SDP
-from ..psd.threads import lapack_threads
 from .engine import Engine, Progress, reopened
 from .phases import Course, Phases, Stage, goes_on, iterations
 
-_ORDER_PER_EIGH = 3  # a Cholesky factor gains from threads as `eigh` does at a third of its order
 _NO_LIMIT = 2**31 - 1
 
 
@@ -76,7 +73,7 @@ class StagedEngine(Engine):
 
     def advance(self, state: Course, until: int) -> Course:
         stage = _branch(Stage(int(state.stage)))
-        with self.admm_threads() if stage == Stage.ADMM else self._newton_threads():
+        with self.admm_threads() if stage == Stage.ADMM else newton_threads(self.sdp):
             return jax.block_until_ready(_advance((self, on_device(until, np.int32), stage), state))
 
     def progress(self, state: Course) -> Progress:
@@ -117,9 +114,6 @@ class StagedEngine(Engine):
 
     def _phases(self) -> Phases:
         return Phases(self.sdp, self.method, self.gram, self.budget)
-
-    def _newton_threads(self) -> AbstractContextManager:
-        return lapack_threads(max(self.sdp.layout.largest, self.sdp.m // _ORDER_PER_EIGH), "eigh")
 
 
 def _branch(stage: Stage) -> Stage:

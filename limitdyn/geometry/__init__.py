@@ -1,0 +1,1 @@
+"""What the central path shows of a problem: interiors, attainment, ranks, and faces. Host side."""

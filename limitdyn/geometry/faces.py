@@ -1,0 +1,131 @@
+"""`reduce_face`: facial reduction until both sides have an interior."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..admm.convergence import local_residual, shortfall
+from ..admm.solution import Certificate, Solution
+from ..admm.steps import residuals_of
+from ..base.arrays import check_tolerance, is_traced
+from ..base.errors import InputError
+from ..base.status import Status
+from ..problem.equilibration import Equilibration, equilibrate, equilibrated
+from ..problem.sdp import SDP
+from .reduction import Reduction, Triple
+from .slater import DUAL, PRIMAL
+from .survey import Survey
+
+_ROUNDING = 2 * np.finfo(float).eps
+# A long move in an inner round needs a far longer one in the next, so several lengths are tried.
+_INNER_CAUTIONS = _ROUNDING, 1e-11, 1e-7, 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class Face:
+    """A problem restricted to the faces in which its feasible points lie.
+
+    Attributes:
+        sdp: the reduced problem, with the same optimal value on the side that was reduced first.
+        rounds: the side, "primal" or "dual", of each round. Without any, `sdp` is the original.
+        doubt: why the reduction may be incomplete, or None if both sides of `sdp` have an interior.
+    """
+
+    sdp: SDP
+    original: SDP
+    rounds: tuple[str, ...]
+    doubt: str | None
+    _steps: tuple[tuple[Equilibration, Reduction], ...] = dataclasses.field(repr=False)
+
+    def lift(self, solution: Solution, tol: float = 1e-8) -> Solution:
+        """A solution of `sdp` as a point of the original problem, with its residuals there.
+
+        The status is `converged` only if they meet `tol`. Where the other side's optimum is not attained
+        they cannot go far below 1e-8, however good X and the objective are. The history stays that of `sdp`.
+        """
+        check_tolerance(tol, "tol")
+        if not isinstance(solution, Solution) or is_traced(solution) or np.shape(solution.y) != (self.sdp.m,):
+            raise InputError("lift takes one concrete Solution of this face's sdp")
+        if not self._steps:
+            return solution
+        if solution.status.name.endswith("infeasible"):
+            raise InputError(f"there is no point to lift: the reduced problem is {solution.status.name}")
+        X, S = (np.asarray(self.sdp.flatten(matrix, "the solution")) for matrix in (solution.X, solution.S))
+        units, cautions = equilibrate(self.original), _INNER_CAUTIONS[: 1 if len(self._steps) == 1 else None]
+        points = [self._lifted(Triple(X, np.asarray(solution.y), S), caution) for caution in cautions]
+        point, measures = min(
+            ((p, _measures(self.original, units, p)) for p in points), key=lambda pair: pair[1]["error"]
+        )
+        return self._solution(solution, point, jax.device_get(measures), tol)
+
+    def _lifted(self, point: Triple, caution: float) -> Triple:
+        for number, (units, step) in reversed(list(enumerate(self._steps))):
+            point = Triple(
+                *map(np.asarray, units.restore(*step.lift(point, caution if number else _ROUNDING)))
+            )
+        return point
+
+    def _solution(self, reduced: Solution, point: Triple, measures: dict[str, Any], tol: float) -> Solution:
+        sdp, (X, y, S) = self.original, point
+        missed = "no_progress" if reduced.status == "converged" else reduced.status.name
+        return dataclasses.replace(
+            reduced,
+            status=Status.named("converged" if measures.pop("error") < tol else missed),
+            X=sdp.wrap(X),
+            y=y,
+            S=sdp.wrap(S),
+            Z=sdp.wrap(X - float(reduced.sigma) * S),
+            objective=(-1 if sdp.convention == "sdpa" else 1) * (np.asarray(sdp.c) @ X),
+            certificate=Certificate(0 * y, sdp.wrap(0 * X)),
+            **measures,
+        )
+
+
+def reduce_face(sdp: SDP) -> Face:
+    """Restrict each side that has no interior to its face, as often as needed. Dependent rows are dropped."""
+    return reduced_from(Survey(sdp))
+
+
+def reduced_from(survey: Survey) -> Face:
+    original = survey.original
+    steps: list[tuple[Equilibration, Reduction]] = []
+    while True:
+        step = _next_step(survey)
+        if not isinstance(step, tuple):
+            rounds = tuple(("primal", "dual")[reduction.side] for _, reduction in steps)
+            return Face(survey.original, original, rounds, step, tuple(steps))
+        steps.append(step)
+        survey = survey.of_another(step[1].reduced)
+
+
+def _next_step(survey: Survey) -> tuple[Equilibration, Reduction] | str | None:
+    """The next round; or else any doubt that this was the last."""
+    if all(block.kind == "free" for block in survey.sdp.blocks):
+        return None
+    # Without the two scalars the objective keeps its value, and a certificate has no scale.
+    units = dataclasses.replace(survey.units, primal=jnp.ones(()), dual=jnp.ones(()))
+    doubts = []
+    for side in (PRIMAL, DUAL):
+        found = survey.side(side)
+        if found.certificate is None:
+            doubts.append(found.doubt)
+        elif reduction := Reduction.of(side, equilibrated(survey.original, units), found):
+            return units, reduction
+        else:
+            doubts.append("a certificate could not be made exact enough to fix its face")
+    return "; ".join(dict.fromkeys(filter(None, doubts))) or None
+
+
+@jax.jit
+def _measures(sdp: SDP, units: Equilibration, point: Triple) -> dict[str, Any]:
+    X, y, S = map(jnp.asarray, point)
+    residuals, r_local = residuals_of(sdp, X, y, S), local_residual(sdp, units, X, y, S)
+    return {
+        **residuals._asdict(),
+        "r_max": residuals.r_max,
+        "r_local": r_local,
+        "error": shortfall(residuals.r_max, r_local),
+    }

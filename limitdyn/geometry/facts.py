@@ -1,0 +1,121 @@
+"""`regularity`: which of the usual assumptions a problem meets."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ..problem.blocks import Matrix
+from ..problem.sdp import SDP
+from .slater import DUAL, PRIMAL, restored_certificate
+from .survey import Survey
+
+
+@dataclasses.dataclass(frozen=True)
+class Regularity:
+    """Primal is the side of X and dual that of y and S, in every convention. None stands for unknown.
+
+    Attributes:
+        primal_margin, dual_margin: min(λ_min, 1)/(1 + trace) at a feasible point of the equilibrated problem,
+            which bounds Slater's margin from below; zero if there is a certificate.
+        primal_certificate: y with 𝒜*y ∈ K* of norm one and bᵀy = 0. Every feasible X is orthogonal to 𝒜*y.
+        dual_certificate: X ∈ K of norm one with 𝒜X = 0 and ⟨C, X⟩ = 0. Every feasible S is orthogonal to it.
+        primal_attained, dual_attained: whether that side has an optimal point.
+        primal_rank, dual_rank: the largest ranks of an optimal X and S, free variables apart.
+        has_strict_pair: whether some optimal pair is strictly complementary.
+        singularity_degree: the rounds of facial reduction that a feasible or the optimal set needs: 0 for a
+            regular problem, 2 or more without a strictly complementary pair.
+        estimated: the attributes that are read off the central path, and not proved.
+        doubts: why something is unknown.
+    """
+
+    primal_margin: float | None
+    dual_margin: float | None
+    primal_certificate: Float[np.ndarray, " m"] | None
+    dual_certificate: Matrix | None
+    primal_attained: bool | None
+    dual_attained: bool | None
+    primal_rank: int | None
+    dual_rank: int | None
+    has_strict_pair: bool | None
+    singularity_degree: int | None
+    estimated: tuple[str, ...]
+    doubts: tuple[str, ...]
+
+    def __str__(self) -> str:
+        def interior(margin: float | None) -> str:
+            if margin is None:
+                return "unknown"
+            return (
+                f"yes, with a margin of at least {margin:.1e}" if margin else "no, by a checked certificate"
+            )
+
+        def line(name: str) -> str:
+            value = getattr(self, name)
+            word = "unknown" if value is None else ("no", "yes")[value] if isinstance(value, bool) else value
+            return f"{name.replace('_', ' ')}: {word}{' (estimated)' * (name in self.estimated)}"
+
+        sides = (
+            f"primal interior: {interior(self.primal_margin)}",
+            f"dual interior: {interior(self.dual_margin)}",
+        )
+        return "\n".join([*sides, *map(line, _READ_OFF), *(f"note: {doubt}" for doubt in self.doubts)])
+
+
+_READ_OFF = (
+    "primal_attained",
+    "dual_attained",
+    "primal_rank",
+    "dual_rank",
+    "has_strict_pair",
+    "singularity_degree",
+)
+
+
+def regularity(sdp: SDP) -> Regularity:
+    """Say what three central paths of `sdp` show. Certificates are checked on `sdp` itself."""
+    survey = Survey(sdp)
+    (primal_margin, y, primal_doubt), (dual_margin, X, dual_doubt) = (
+        _interior(survey, side) for side in (PRIMAL, DUAL)
+    )
+    path = survey.path
+    ranks = (
+        None if path.flaw or path.grows(side) is not False else path.rank(side) for side in (PRIMAL, DUAL)
+    )
+    values = survey.attained(PRIMAL), survey.attained(DUAL), *ranks, survey.strict, _degree(survey)
+    read: dict[str, Any] = dict(zip(_READ_OFF, values, strict=True))
+    # An interior on one side proves that the other attains its optimum.
+    proved = {"primal_attained": dual_margin, "dual_attained": primal_margin}
+    unsettled = "the central path had not settled when rounding stopped it" if survey.strict is None else None
+    return Regularity(
+        primal_margin,
+        dual_margin,
+        y,
+        None if X is None else sdp.wrap(X),
+        **read,
+        estimated=tuple(name for name, value in read.items() if value is not None and not proved.get(name)),
+        doubts=tuple(filter(None, [primal_doubt, dual_doubt, path.flaw or unsettled])),
+    )
+
+
+def _interior(survey: Survey, side: int) -> tuple[float | None, np.ndarray | None, str | None]:
+    found, name = survey.side(side), ("primal", "dual")[side]
+    if found.certificate is None:
+        return found.margin, None, found.doubt and f"on the {name} side, {found.doubt}"
+    certificate = restored_certificate(side, survey.original, survey.units, found.certificate)
+    if certificate is None:
+        return (
+            None,
+            None,
+            f"the {name} side's certificate holds after equilibration, but not on the data as given",
+        )
+    return 0.0, certificate, None
+
+
+def _degree(survey: Survey) -> int | None:
+    sides = survey.side(PRIMAL), survey.side(DUAL)
+    if survey.strict is None or any(side.doubt for side in sides):
+        return None
+    bounded = survey.attained(PRIMAL) and survey.attained(DUAL)
+    return max(survey.path.degree if bounded and not survey.strict else 0, *(side.degree for side in sides))

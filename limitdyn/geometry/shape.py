@@ -1,0 +1,124 @@
+"""The shape of a central path: whether it stays bounded, and at which power of μ each eigenvalue vanishes.
+
+On the path the eigenvalues of X and S pair up, with products near μ. If xᵢ ∼ μ^a then sᵢ ∼ μ^(1−a). A
+strictly complementary limit has only a = 0 and a = 1. Singularity degree d brings a down to 2^(1−d).
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..newton.budget import Budget
+from ..newton.trace import Station, follow_path
+from ..problem.blocks import Layout
+from ..problem.sdp import SDP
+from .spectra import eigenvalues
+
+_DEEP_ENOUGH = 1e-12  # r_max; below it rounding starts to bend the path
+_SHALLOWEST = 1e-5  # r_max that a path must reach for its end to say anything
+_WINDOW = 3.0  # decades of μ over which a power is fitted
+_WHOLE = 0.1  # a power within this of 0 or 1 is whole
+_LASTING = 0.07
+_STEADY, _GROWING = 0.05, 0.15  # decades of a norm for each decade of the error
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """The part of a path that rounding has not touched."""
+
+    layout: Layout
+    end: Station
+    status: str
+    mu: Float[np.ndarray, " steps"]
+    errors: Float[np.ndarray, " steps"]
+    x: Float[np.ndarray, "steps order"]  # descending
+    s: Float[np.ndarray, "steps order"]  # ascending
+    sizes: Float[np.ndarray, "steps 2"]  # ‖X‖ and ‖S‖
+
+    @classmethod
+    def of(cls, sdp: SDP, budget: Budget, stop: Callable[[], bool]) -> "Shape":
+        stations = []
+        for station in follow_path(sdp, budget, stop):
+            stations.append(station)
+            if station.error < _DEEP_ENOUGH:
+                break
+        errors = np.array([station.error for station in stations])
+        floor = _DEEP_ENOUGH if errors[-1] < _DEEP_ENOUGH else 10 * np.nanmin(errors)
+        kept = stations[: np.argmax(errors <= floor) + 1]
+        return cls(
+            layout=sdp.layout,
+            end=kept[-1],
+            status=stations[-1].status,
+            mu=np.array([station.mu for station in kept]),
+            errors=errors[: len(kept)],
+            x=np.array([eigenvalues(sdp.layout, station.X)[::-1] for station in kept]),
+            s=np.array([eigenvalues(sdp.layout, station.S) for station in kept]),
+            sizes=np.array([[np.linalg.norm(station.X), np.linalg.norm(station.S)] for station in kept]),
+        )
+
+    @property
+    def flaw(self) -> str | None:
+        """Why nothing can be read from this path, if so."""
+        if self.status.endswith("infeasible"):
+            return "the problem is infeasible or unbounded"
+        if self.end.error > _SHALLOWEST or len(self.mu) < 3:
+            return f"the central path could be followed only to r_max = {self.end.error:.0e}"
+        return None
+
+    def grows(self, side: int) -> bool | None:
+        """Whether X (side 0) or S (side 1) is unbounded along the path. None if it is unclear."""
+        late, earlier = (-_slope(self.errors, self.sizes[:, side], 1.5, skip) for skip in (0, 1.5))
+        return False if late < _STEADY else True if min(late, earlier) > _GROWING else None
+
+    def growth(self, side: int) -> float:
+        """The power of μ at which a side's norm grows."""
+        return float(_slope(self.mu, self.sizes[:, side], _WINDOW))
+
+    def rank(self, side: int) -> int | None:
+        """How many eigenvalues of a bounded side do not vanish."""
+        powers = _slope(self.mu, (self.x, self.s)[side], _WINDOW)
+        doubtful = (powers > _WHOLE) & (powers < 2 * _WHOLE)
+        return None if doubtful.any() else int(np.sum(powers <= _WHOLE))
+
+    @functools.cached_property
+    def powers(self) -> Float[np.ndarray, "2 order"]:
+        """a for each pair, in the last window and the one before. In xᵢ/sᵢ poor centring cancels."""
+        ratios = np.abs(self.x) / np.maximum(np.abs(self.s), np.finfo(float).tiny)
+        return np.array([(1 + _slope(self.mu, ratios, _WINDOW, skip)) / 2 for skip in (0, _WINDOW)])
+
+    def lasting(self, side: int) -> int:
+        """How many eigenvalues of a side clearly do not vanish. Unlike `rank`, it errs low."""
+        return int(np.sum(np.abs(self.powers[0] - side) < _LASTING))
+
+    @property
+    def fractional(self) -> Bool[np.ndarray, " order"]:
+        """Pairs that vanish together in both windows. A path that is only turning shows them in one."""
+        return np.all(np.abs(self.powers - 0.5) < 0.5 - _WHOLE, axis=0)
+
+    @property
+    def strict(self) -> bool | None:
+        """Whether the limit of a bounded path is strictly complementary. None if it is unclear."""
+        if np.all(np.abs(self.powers[0] - 0.5) >= 0.5 - _WHOLE):
+            return True
+        # A true power holds steady, and ½ is always among them.
+        steady = np.abs(self.powers[0] - self.powers[1]) < 2 * _WHOLE
+        return False if np.any(steady & (np.abs(self.powers.mean(axis=0) - 0.5) < 0.2)) else None
+
+    @property
+    def degree(self) -> int:
+        """The singularity degree that the slowest power suggests."""
+        slowest = np.min(0.5 - np.abs(self.powers.mean(axis=0) - 0.5), where=self.fractional, initial=1)
+        return 1 + round(-np.log2(slowest))
+
+
+def _slope(clock: np.ndarray, values: np.ndarray, decades: float, skip: float = 0) -> np.ndarray:
+    """Of log `values` on log `clock`, over the `decades` that end `skip` decades before its end."""
+    height = np.log10(clock / clock[-1])
+    last = np.flatnonzero(height >= min(skip, height.max()))[-1]
+    first = min([max(last - 1, 0), *np.flatnonzero(height[:last] >= height[last] + decades)[-1:]])
+    window = slice(first if height[first] >= height[last] + decades else 0, max(last, 1) + 1)
+    centred = height[window] - height[window].mean()
+    return centred @ np.log10(np.maximum(np.abs(values[window]), np.finfo(float).tiny)) / (centred @ centred)

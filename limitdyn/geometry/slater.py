@@ -1,0 +1,81 @@
+"""Slater's condition on each side: an interior point, or a certificate that there is none.
+
+With C = 0 the central path ends at a feasible X of the largest rank, and −y proves that no X has more. With
+b = 0 it does the same for S. Neither changes the problem's shape, so all paths share a compiled step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import norm
+
+from ..problem.equilibration import Equilibration
+from ..problem.sdp import SDP
+from .shape import Shape
+from .spectra import Flat, eigenvalues, free_part, onto_cone
+
+PRIMAL, DUAL = 0, 1
+_LEAST_MARGIN = 1e-10
+CERTIFIED = 1e-8  # the most by which a certificate may miss, relative to its size
+
+
+class Side(NamedTuple):
+    """In equilibrated units. With neither a margin nor a certificate, `doubt` says why."""
+
+    margin: float | None = None
+    certificate: np.ndarray | None = None  # y for the primal side, a flat X for the dual
+    rank: int = 0  # of the certificate
+    degree: int = 0
+    doubt: str | None = None
+
+
+def judge_side(side: int, sdp: SDP, shape: Shape) -> Side:
+    """`shape` is the path of the equilibrated `sdp` with C = 0 for the primal side, or b = 0 for the dual."""
+    if shape.flaw:
+        return Side(doubt=shape.flaw)
+    if (margin := _margin(side, sdp, shape)) > _LEAST_MARGIN:
+        return Side(margin)
+    certificate = -shape.end.y if side == PRIMAL else shape.end.X
+    rank = shape.lasting(1 - side)
+    if rank and (miss := certificate_miss(side, sdp, certificate)) < CERTIFIED:
+        return Side(0.0, certificate, rank, shape.degree)
+    detail = f", and the best certificate misses by {miss:.0e}" if rank else ""
+    return Side(doubt=f"no interior point was found{detail}")
+
+
+def certificate_matrix(side: int, sdp: SDP, certificate: np.ndarray) -> Flat:
+    return sdp.A.to_scipy().T @ certificate if side == PRIMAL else certificate
+
+
+def certificate_miss(side: int, sdp: SDP, certificate: np.ndarray) -> float:
+    """How far it is from 𝒜*y ∈ K* and bᵀy = 0, or from X ∈ K, 𝒜X = 0 and ⟨C, X⟩ = 0."""
+    V = certificate_matrix(side, sdp, certificate)
+    size, rows = norm(eigenvalues(sdp.layout, V)), np.asarray(sdp.gram.row_norms)
+    rows = np.where(rows > 0, rows, 1)
+    misses = [norm(V - onto_cone(sdp.layout, V, dual=side == PRIMAL))]
+    if side == PRIMAL:
+        misses.append(abs(certificate @ np.asarray(sdp.b)) / (norm(np.asarray(sdp.b) / rows) or 1))
+    else:
+        misses += [norm(sdp.A.to_scipy() @ V / rows), abs(V @ np.asarray(sdp.c)) / (norm(sdp.c) or 1)]
+    return float(max(misses) / size) if size else np.inf
+
+
+def restored_certificate(
+    side: int, sdp: SDP, units: Equilibration, certificate: np.ndarray
+) -> np.ndarray | None:
+    """On the original `sdp`, with a matrix of unit norm, if it passes the check there too."""
+    original = certificate * np.asarray(units.rows if side == PRIMAL else units.entries)
+    original /= norm(certificate_matrix(side, sdp, original))
+    return original if certificate_miss(side, sdp, original) < CERTIFIED else None
+
+
+def _margin(side: int, sdp: SDP, shape: Shape) -> float:
+    """min(λ_min, 1)/(1 + trace) at the path's end, less all that making it exactly feasible could cost."""
+    A, end = sdp.A.to_scipy(), shape.end
+    if side == PRIMAL:
+        V, error = end.X, norm(A.T @ np.asarray(sdp.gram.solve(np.asarray(sdp.b) - A @ end.X)))
+    else:
+        V = np.asarray(sdp.c) - A.T @ end.y
+        error = 100 * norm(free_part(sdp.layout, V))
+    values = eigenvalues(sdp.layout, V)
+    return float(np.min(values - 2 * error, initial=1) / (1 + np.abs(values).sum()))

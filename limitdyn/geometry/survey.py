@@ -1,0 +1,75 @@
+"""The three central paths of a problem, each followed only when something is asked of it."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from ..base.arrays import is_traced
+from ..base.errors import InputError
+from ..newton.budget import Budget, budget_for
+from ..problem.equilibration import equilibrate, equilibrated
+from ..problem.sdp import SDP
+from .shape import Shape
+from .slater import PRIMAL, Side, judge_side
+
+_QR_AT_MOST = 2e10  # flops in a step; beyond that the last digits are not worth their time
+
+
+class Survey:
+    """It raises `OutOfTime` once `seconds` have passed or `stop()` holds."""
+
+    def __init__(self, sdp: SDP, seconds: float = math.inf, stop: Callable[[], bool] = bool):
+        if not isinstance(sdp, SDP):
+            raise InputError(
+                f"expected an SDP, not {type(sdp).__name__}; limitdyn.load reads a file or a name"
+            )
+        if is_traced(sdp):
+            raise InputError("ranks are chosen from the data, so this cannot run under jit or vmap")
+        if sdp.dtype != np.float64:
+            raise InputError("reading the central path needs float64 data")
+        deadline = time.monotonic() + seconds
+        self._stop = lambda: stop() or time.monotonic() > deadline
+        budget = budget_for(sdp, _QR_AT_MOST)
+        if not isinstance(budget, Budget):
+            raise InputError(budget)
+        self.original, self.units, self._budget = sdp, equilibrate(sdp), budget
+        self.sdp = equilibrated(sdp, self.units)
+        self._sides: dict[int, Side] = {}
+
+    def of_another(self, sdp: SDP) -> "Survey":
+        """With the same deadline."""
+        return Survey(sdp, stop=self._stop)
+
+    @functools.cached_property
+    def path(self) -> Shape:
+        return Shape.of(self.sdp, self._budget, self._stop)
+
+    def side(self, side: int) -> Side:
+        if side not in self._sides:
+            sdp = self.sdp
+            cost = np.asarray(sdp.c if side == PRIMAL else sdp.b)
+            plain = sdp.replace(C=sdp.wrap(0 * cost)) if side == PRIMAL else sdp.replace(b=0 * cost)
+            shape = Shape.of(plain, self._budget, self._stop) if cost.any() else self.path
+            self._sides[side] = judge_side(side, sdp, shape)
+        return self._sides[side]
+
+    def attained(self, side: int) -> bool | None:
+        """Whether a side's optimum is attained. Growth counts only if the other has no interior."""
+        grows = None if self.path.flaw else self.path.grows(side)
+        if grows is False:
+            return True
+        other = self.side(1 - side)
+        if other.margin and not self.path.status.endswith("infeasible"):
+            return True
+        return False if grows and other.certificate is not None else None
+
+    @property
+    def strict(self) -> bool | None:
+        """Whether a strictly complementary pair exists."""
+        if False in (self.attained(0), self.attained(1)):
+            return False
+        settled = not self.path.flaw and self.path.grows(0) is self.path.grows(1) is False
+        return self.path.strict if settled else None
