@@ -239,3 +239,20 @@ def test_forecast_under_vmap_and_outside_the_cone():
     assert list(paths.status.name) == ["ok", "outside_cone"] and abs(paths.spikes[0, 0] - 307) <= 2
     with pytest.raises(ld.InputError, match="share of 1 of Z0"):
         ld.limit_dynamics(point, starts[1], 1000)
+
+
+@pytest.mark.parametrize("factor", [1e-10, 1e10])
+def test_ranks_do_not_depend_on_the_unit_of_c(factor):
+    example = ld.sdp3()
+    point = ld.KKTPoint(example.sdp.replace(C=factor * example.sdp.C), example.X, factor * example.S)
+    assert point.status == "ok" and point.sizes == ld.KKTPoint(example.sdp, example.X, example.S).sizes
+
+
+def test_an_interior_point_answer_does_not_pass_for_strictly_complementary():
+    sdp = ld.load("chain-2")
+    answer = ld.solve(sdp, tol=1e-9, method="newton")
+    with pytest.warns(ld.InputWarning, match="too inexact.*give rtol"):
+        point = ld.KKTPoint(sdp, answer.X, answer.S)
+    assert (
+        point.status == "uncertain_ranks" and not point.strictly_complementary and not point.has_strict_pair
+    )

@@ -25,6 +25,7 @@ MESSAGES = {
     "outside_cone": "The direction is not in the cone 𝒞, where the limit map is defined.",
     # Checkpoints hold the codes, so new names go last.
     "no_progress": "The method stopped making progress before the tolerance; this is its best point.",
+    "uncertain_ranks": "The point is too inexact to tell whether its smallest eigenvalues are zero.",
 }
 _WAY_OUT = 'If this was plain ADMM, try method="auto" (--method auto).'
 NAMES = tuple(MESSAGES)

@@ -62,6 +62,13 @@ class Frame(eqx.Module):
             bases.append(Basis(Q, values, RANGE * jnp.sign(values).astype(jnp.int32)))
         return cls(tuple(bases), layout)
 
+    def stretched(self, positive: Scalar | float, negative: Scalar | float) -> "Frame":
+        """With the eigenvalues of each sign multiplied by a factor."""
+        bases = (
+            Basis(b.Q, b.values * jnp.where(b.values < 0, negative, positive), b.levels) for b in self.bases
+        )
+        return Frame(tuple(bases), self.layout)
+
     def stacks(self, V: Vector) -> list[Stack]:
         """V in this frame."""
         pairs = zip(self.bases, self.layout.split(V), strict=True)

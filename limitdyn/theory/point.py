@@ -1,5 +1,6 @@
 """A KKT point, checked, with the index sets and cones that the theory attaches to it."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..admm.steps import as_sigma, project_cone
 from ..base import arrays
-from ..base.errors import InputError
+from ..base.errors import InputError, InputWarning
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES, Status
 from ..problem.blocks import Matrix
@@ -18,9 +19,18 @@ from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from ..psd.derivatives import zero_tolerance
 from .cones import Cone, gaussian, membership_tolerance, project_flat
-from .frame import NULL, RANGE, Basis, Frame, stall_pattern, tangent_pattern
+from .frame import NULL, RANGE, Frame, stall_pattern, tangent_pattern
 from .local import Expansion, projection_derivative, step_derivative
 from .split import Split, find_split, split_along
+
+# An error of ε moves an eigenvalue that is zero in both X and S by √ε. Those within this factor are in doubt.
+_DOUBTFUL = 10.0
+
+
+def _sizes(sdp: SDP, X: Vector, S: Vector) -> tuple[Scalar, Scalar]:
+    """Each side has its own unit, so small data get no free pass. Zero data have no unit."""
+    b, c = norm(ratio(sdp.b, sdp.gram.row_norms)), norm(sdp.c)
+    return norm(X) + jnp.where(b > 0, b, 1), norm(S) + jnp.where(c > 0, c, 1)
 
 
 class Violations(NamedTuple):
@@ -34,9 +44,7 @@ class Violations(NamedTuple):
 
     @classmethod
     def of(cls, sdp: SDP, X: Vector, S: Vector) -> "Violations":
-        # Each side is measured in its own unit, so small data get no free pass. Zero data have no unit.
-        b, c = norm(ratio(sdp.b, sdp.gram.row_norms)), norm(sdp.c)
-        X_size, S_size = norm(X) + jnp.where(b > 0, b, 1), norm(S) + jnp.where(c > 0, c, 1)
+        X_size, S_size = _sizes(sdp, X, S)
         return cls(
             norm((sdp.A(X) - sdp.b) / jnp.where(sdp.gram.row_norms > 0, sdp.gram.row_norms, 1)) / X_size,
             norm(sdp.c - S - sdp.project_range(sdp.c - S)) / S_size,
@@ -70,8 +78,9 @@ class KKTPoint(eqx.Module):
     Args:
         strict: a strictly complementary pair (X, S), if one is known. Otherwise one is searched for.
         tol: the largest KKT violation to accept; by default √eps.
-        rtol: eigenvalues of Z below `rtol`·‖Z‖₂ count as zero. The default, eps^(2/3), rises with the
-            violation.
+        rtol: eigenvalues below `rtol` times the largest count as zero, with X and S each in its own unit.
+            The default, eps^(2/3), rises with the violation. Without `rtol`, an eigenvalue that the
+            violation could explain gives the status `uncertain_ranks` and a warning.
         precision: the relative error of X and S, if it is known to exceed what the violation suggests.
         throw: whether a pair that fails its checks raises. Under `jit` and `vmap` it never does: read
             `status`.
@@ -117,11 +126,19 @@ class KKTPoint(eqx.Module):
                 else f" Its violations: {Violations.of(sdp, *strict)}."
             )
             raise InputError(self.explain_status() + detail)
+        if throw and not arrays.is_traced(self.status) and self.status == "uncertain_ranks":
+            warnings.warn(self.explain_status(), InputWarning, stacklevel=2)
 
     def explain_status(self) -> str:
         """The status in words, with the figures behind it."""
         if self.status == "not_kkt":
             return f"{self.status.message} Relative violations: {self.violations}."
+        if self.status == "uncertain_ranks":
+            return (
+                f"{self.status.message} Its violation of {self.violations.worst:.0e} can move them by "
+                f"{self.violations.worst**0.5:.0e}. Solve more exactly, or give rtol; limitdyn.regularity "
+                f"estimates the ranks."
+            )
         if self.status == "ok":
             return self.status.message
         return (
@@ -150,8 +167,8 @@ class KKTPoint(eqx.Module):
 
     @property
     def strictly_complementary(self) -> Flag:
-        """Whether this very pair has rank X + rank S = n."""
-        return self.split.frame.count(NULL, -NULL) == 0
+        """Whether this very pair has rank X + rank S = n. False while the ranks are uncertain."""
+        return (self.split.frame.count(NULL, -NULL) == 0) & (self.status != "uncertain_ranks")
 
     @property
     def has_strict_pair(self) -> Flag:
@@ -221,12 +238,9 @@ class KKTPoint(eqx.Module):
             primal = projection_derivative(frame, V)
             return primal + factor * (V - primal)
 
-        bases = tuple(
-            Basis(b.Q, jnp.where(b.values < 0, factor * b.values, b.values), b.levels) for b in frame.bases
-        )
         interior = rescale(self.split.interior)
         split = self.split._replace(
-            frame=Frame(bases, frame.layout), interior=ratio(interior, norm(interior))
+            frame=frame.stretched(1.0, factor), interior=ratio(interior, norm(interior))
         )
         point = eqx.tree_at(lambda old: (old.sigma, old.split), self, (new, split))
         return point, self.sdp.wrap(rescale(self.sdp.flatten(H, "H")))
@@ -259,14 +273,21 @@ def _analyse(
     sdp, pair, sigma, strict = lax.stop_gradient((sdp, pair, sigma, strict))
     violations, Z = Violations.of(sdp, *pair), pair[0] - sigma * pair[1]
     is_kkt = violations.worst <= tol
+    guessed = rtol is None
     if rtol is None:
         rtol = jnp.maximum(zero_tolerance(sdp.dtype), 30 * jnp.minimum(violations.worst, tol))
-    frame = Frame.of(sdp.layout, Z, rtol)
-    # An error in Z turns the eigenspaces by that error over the gap.
-    turn = 10 * (violations.worst + arrays.epsilon(sdp.dtype)) * jnp.maximum(norm(Z) / frame.gap, 1)
+    # Ranks are judged with X and S at one size, since σ and the data can make either dwarf the other.
+    X_size, S_size = _sizes(sdp, *pair)
+    balanced = pair[0] / X_size - pair[1] / S_size
+    frame = Frame.of(sdp.layout, balanced, rtol)
+    excess = jnp.maximum(violations.worst - 1000 * arrays.epsilon(sdp.dtype), 0)
+    uncertain = guessed & (frame.gap < _DOUBTFUL * jnp.sqrt(excess))
+    # An error turns the eigenspaces by that error over the gap.
+    turn = 10 * (violations.worst + arrays.epsilon(sdp.dtype)) * jnp.maximum(norm(balanced) / frame.gap, 1)
+    frame = frame.stretched(X_size, sigma * S_size)
     precision = jnp.maximum(jnp.maximum(precision, turn), arrays.epsilon(sdp.dtype) ** 0.8)
     if strict is None:
-        split, failure = find_split(sdp, frame, precision, is_kkt), "no_strict_pair"
+        split, failure = find_split(sdp, frame, precision, is_kkt & ~uncertain), "no_strict_pair"
     else:
         worst = Violations.of(sdp, *strict).worst
         split, failure = split_along(frame, strict[0] - sigma * strict[1] - Z, precision), "bad_strict_pair"
@@ -274,5 +295,6 @@ def _analyse(
             found=split.found & (worst <= tol),
             precision=jnp.maximum(precision, 10 * ratio(worst, split.margin)),
         )
-    code = jnp.where(is_kkt, jnp.where(split.found, CODES["ok"], CODES[failure]), CODES["not_kkt"])
+    code = jnp.where(uncertain, CODES["uncertain_ranks"], jnp.where(split.found, CODES["ok"], CODES[failure]))
+    code = jnp.where(is_kkt, code, CODES["not_kkt"])
     return Status(code.astype(jnp.int32)), violations, rtol, split
