@@ -49,3 +49,15 @@ def test_no_anchor_says_why():
     assert why.point is None and why.step is None and "no gap" in str(why)
     assert "itself a KKT point" in str(ld.explain(sdp, ld.sdp2().start(0), 1.0))
     assert "no KKT point" in str(ld.explain(sdp, np.diag([1.0, 1, 1e-4]), 1.0))
+
+
+def test_a_strict_pair_finds_the_anchor_where_the_gap_is_not_clean():
+    example = ld.degenerate(12)
+    Z = ld.solve(example.sdp, 1.0, 0, 100, example.start(0.2), scale=False).Z
+    assert "no gap" in ld.explain(example.sdp, Z, 1.0).reason
+    inner = ld.solve(example.sdp, method="newton")
+    why, real = (
+        ld.explain(example.sdp, Z, 1.0, horizon=0, strict=(inner.X, inner.S)),
+        ld.admm_step(example.sdp, Z, 1.0) - Z,
+    )
+    assert why.point.sizes == (3, 3, 3, 3) and norm(why.step - real) < 0.15 * norm(real)

@@ -1,8 +1,10 @@
 """Finding the rank-deficient KKT point that a stalled iterate hovers near."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..admm.steps import step_from_parts
 from ..base.arrays import epsilon
@@ -14,6 +16,7 @@ from .frame import Frame
 from .local import linearised_step
 
 _LEAST_GAP = 30.0  # the ratio of neighbouring eigenvalues that sets O(1) apart from O(t)
+_NARROWEST_GAP = 5.0  # a local expansion needs the anchor within a fifth of its gap
 _LEAST_LARGE = 1e-5  # relative; a gap further down only separates small eigenvalues from smaller ones
 
 
@@ -29,7 +32,7 @@ def relative_moduli(sdp: SDP, Z: Vector) -> np.ndarray:
 def gap_thresholds(moduli: np.ndarray) -> list[float]:
     """A relative threshold inside each gap of the spectrum, from the top down."""
     gaps = np.flatnonzero((moduli[:-1] >= _LEAST_GAP * moduli[1:]) & (moduli[:-1] >= _LEAST_LARGE))
-    return [float(max(np.sqrt(moduli[i] * moduli[i + 1]), moduli[i] / _LEAST_GAP)) for i in gaps]
+    return [_threshold(moduli, i) for i in gaps]
 
 
 def missing_gap(moduli: np.ndarray) -> str:
@@ -40,6 +43,36 @@ def missing_gap(moduli: np.ndarray) -> str:
         f"the spectrum of Z has no gap between large and small eigenvalues; they fill the range from "
         f"{moduli[-1]:.0e} to 1 times the largest"
     )
+
+
+def onto_optimal_faces(sdp: SDP, Z: Vector, strict: Vector) -> Vector:
+    """Z's positive part within the range of a strictly complementary X, and its negative part within S's.
+
+    `strict` is their X − σS. No solution has anything else, and what else Z has blurs its gap.
+    """
+
+    def compress(stack: np.ndarray, pair: np.ndarray) -> Array:
+        signs, Q = np.linalg.eigh(pair)
+        total = np.zeros_like(stack)
+        for sign in (1, -1):
+            V = Q * (sign * signs > 0)[:, None, :]
+            values, U = np.linalg.eigh(V.mT @ stack @ V)
+            total += (V @ U * np.where(sign * values > 0, values, 0)[:, None, :]) @ (V @ U).mT
+        return jnp.asarray((total + total.mT) / 2)
+
+    stacks = zip(sdp.layout.groups, *(sdp.layout.split(jax.device_get(V)) for V in (Z, strict)), strict=True)
+    return sdp.layout.join(stack if group.free else compress(stack, pair) for group, stack, pair in stacks)
+
+
+def widest_thresholds(moduli: np.ndarray) -> list[float]:
+    """Like `gap_thresholds`, but for gaps of any width, the widest first."""
+    widths = np.where(moduli[:-1] >= _LEAST_LARGE, moduli[:-1] / moduli[1:], 0)
+    gaps = [i for i in np.argsort(-widths) if widths[i] >= _NARROWEST_GAP]
+    return [_threshold(moduli, i) for i in gaps]
+
+
+def _threshold(moduli: np.ndarray, i: np.integer) -> float:
+    return float(max(np.sqrt(moduli[i] * moduli[i + 1]), moduli[i] / _LEAST_GAP))
 
 
 @eqx.filter_jit

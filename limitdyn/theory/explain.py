@@ -14,7 +14,14 @@ from ..base.linalg import Scalar, Vector
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.derivatives import null_block, zero_tolerance
-from .anchor import find_anchor, gap_thresholds, missing_gap, relative_moduli
+from .anchor import (
+    find_anchor,
+    gap_thresholds,
+    missing_gap,
+    onto_optimal_faces,
+    relative_moduli,
+    widest_thresholds,
+)
 from .cones import project_flat, project_pattern
 from .forecast import Path, limit_dynamics
 from .limit_map import polar_route
@@ -82,11 +89,21 @@ class Explanation:
         )
 
 
-def explain(sdp: SDP, Z: Matrix, sigma: Any, *, horizon: int | None = None) -> Explanation:
+def explain(
+    sdp: SDP,
+    Z: Matrix,
+    sigma: Any,
+    *,
+    horizon: int | None = None,
+    strict: tuple[Matrix, Matrix] | None = None,
+) -> Explanation:
     """Find the KKT point that holds the iterate Z = X − σS, and predict ADMM's course from it.
 
     σ is that of `admm_step`, on the data as given. The forecast covers `horizon` iterations; by default
     as many as Z needs to drift by its distance from the anchor.
+
+    `strict` is a pair (X, S) near a strictly complementary solution, such as `method="newton"` returns. If
+    Z's spectrum alone leads to no anchor, the pair shows where to look, and splits the anchor's null space.
     """
     flat, sigma = sdp.flatten(Z, "Z"), as_sigma(sigma, sdp)
     if is_traced(sdp, flat, sigma):
@@ -94,20 +111,35 @@ def explain(sdp: SDP, Z: Matrix, sigma: Any, *, horizon: int | None = None) -> E
     actual = admm_step(sdp, sdp.wrap(flat), sigma) - sdp.wrap(flat)
     moduli, reasons = relative_moduli(sdp, flat), []
     for threshold in gap_thresholds(moduli)[:_MOST_GAPS]:
-        anchor = _anchor(sdp, flat, sigma, threshold)
+        anchor = _anchor(sdp, flat, sigma, threshold, flat)
         if isinstance(anchor, KKTPoint):
             return _predict(anchor, flat, actual, horizon)
         reasons.append(anchor)
+    if strict is not None and (point := _anchor_by_pair(sdp, flat, sigma, strict)) is not None:
+        return _predict(point, flat, actual, horizon)
     return Explanation(reasons[0] if reasons else missing_gap(moduli), actual)
+
+
+def _anchor_by_pair(sdp: SDP, Z: Vector, sigma: Scalar, strict: tuple[Matrix, Matrix]) -> KKTPoint | None:
+    inner = sdp.flatten(strict[0], "the strict X") - sigma * sdp.flatten(strict[1], "the strict S")
+    pair = tuple(map(sdp.wrap, find_anchor(sdp, inner, sigma, on_device(0, sdp.dtype))[:2]))
+    start = on_device(onto_optimal_faces(sdp, Z, inner), sdp.dtype)
+    for threshold in widest_thresholds(relative_moduli(sdp, start))[:_MOST_GAPS]:
+        anchor = _anchor(sdp, Z, sigma, threshold, start, pair)
+        if isinstance(anchor, KKTPoint) and not anchor.strictly_complementary:
+            return anchor
+    return None
 
 
 def _size(V: Vector) -> float:
     return float(np.linalg.norm(V))
 
 
-def _anchor(sdp: SDP, Z: Vector, sigma: Scalar, threshold: float) -> KKTPoint | str:
+def _anchor(
+    sdp: SDP, Z: Vector, sigma: Scalar, threshold: float, start: Vector, strict: tuple | None = None
+) -> KKTPoint | str:
     """The anchor for one gap, or the reason why there is none."""
-    X, S, root = find_anchor(sdp, Z, sigma, on_device(threshold, sdp.dtype))
+    X, S, root = find_anchor(sdp, start, sigma, on_device(threshold, sdp.dtype))
     size, distance = _size(Z), _size(root.x - Z)
     if distance <= 1000 * epsilon(sdp.dtype) * size and root.residual <= 1000 * epsilon(sdp.dtype) * size:
         return "Z is itself a KKT point, up to rounding"
@@ -115,7 +147,7 @@ def _anchor(sdp: SDP, Z: Vector, sigma: Scalar, threshold: float) -> KKTPoint | 
         return f"no KKT point has the ranks that Z's spectrum suggests (residual {root.residual / size:.0e})"
     # At a singular root Gauss–Newton converges only linearly, and is still about one step from it.
     precision = 4 * float(root.last_step) / size if root.steps > 6 else 0.0
-    point = KKTPoint(sdp, sdp.wrap(X), sdp.wrap(S), sigma, precision=precision, throw=False)
+    point = KKTPoint(sdp, sdp.wrap(X), sdp.wrap(S), sigma, strict, precision=precision, throw=False)
     if distance > 0.2 * point.split.frame.gap:
         return f"the nearest KKT point of these ranks is {distance:.0e} away, too far for a local expansion"
     if point.status != "ok":
