@@ -1,6 +1,7 @@
 """A CVXPY solver: `problem.solve(solver=limitdyn.cvxpy.Solver())`. It needs the cvxpy extra."""
 
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +76,7 @@ class Solver(SCS):
         return {"x": solution.y, "y": duals, "info": info, "solution": solution}
 
 
-def _code_of(report: dict[str, Any]) -> int:
+def _code_of(report: Mapping[str, Any]) -> int:
     # With data in physical units, rounding alone can hold r_max above the tolerance. Then r_local decides.
     if report["status"] == "no_progress" and report["r_local"] < report["tol"]:
         return _SOLVED

@@ -35,7 +35,7 @@ def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
     """Residuals, ADMM's angle and Newton's steps; for a stall also the σ ramp, and any forecast."""
     report, history = run.report, run.solution.history
     admm, newton = history[~history.newton], history[history.newton]
-    shape = (2, 2) if run.ramp is not None else (1, 3 if len(admm) and len(newton) else 2)
+    shape = (1, 3 if len(admm) and len(newton) else 2) if run.ramp is None else (3 if run.spectrum else 2, 2)
     figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.5 * shape[0]), layout="constrained")
     axes = figure.subplots(*shape, squeeze=False).ravel()
     draw_progress(axes[0], history)
@@ -56,12 +56,16 @@ def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
         draw_ramp(axes[2], run.ramp, report["slopes"])
         axes[2].set_title("Response to σ (dotted: theory)")
         _draw_forecast(axes[3], run) if run.prediction else _draw_sigma(axes[3], history)
+    if run.spectrum:
+        _draw_spectrum(axes[4], run.spectrum)
+        _draw_decay(axes[5], history, report["cause"].get("predicted_rate"))
     for ax in axes:
         ax.grid(alpha=0.25)
         ax.legend(fontsize=9)
     outcome = (
         report.get("verdict", report["status"]).replace("_", " ").replace("second order", "second-order")
     )
+    outcome += f", cause: {report['cause']['kind'].replace('_', ' ')}" if report.get("cause") else ""
     figure.suptitle(
         f"{printable(report['problem'])[:80]}: {outcome}", parse_math=False, usetex=False, fontweight="bold"
     )
@@ -183,6 +187,29 @@ def _draw_sigma(ax: Axes, history: History) -> None:
     ax.plot(history.iteration, history.sigma, color=GREY, label="σ")
     ax.set_title("σ and the two infeasibilities")
     _label(ax, "iteration", "σ and residual")
+
+
+def _draw_spectrum(ax: Axes, spectrum: dict[str, np.ndarray]) -> None:
+    mu = spectrum["mu"]
+    for name, colour, style in (("X", BLUE, "-"), ("S", RED, "--")):
+        ax.plot(mu, _positive(spectrum[name]), style, color=colour, lw=0.8, alpha=0.7)
+        ax.plot([], [], style, color=colour, label=name)
+    ax.plot(mu, np.sqrt(mu), ":", color="black", label="√μ")
+    ax.set(title="Eigenvalues along the central path", xscale="log")
+    ax.invert_xaxis()
+    _label(ax, "μ", "eigenvalue, equilibrated")
+
+
+def _draw_decay(ax: Axes, history: History, rate: float | None) -> None:
+    k, steps = history.iteration, _positive(history.dZ)
+    ax.plot(k, steps, color=ORANGE, label="ADMM")
+    if rate is not None:
+        late = k[k >= k[-1] / 30]
+        ax.plot(
+            late, steps[-1] * (late / k[-1]) ** rate, ":", color="black", label=f"predicted slope {rate:.2g}"
+        )
+    ax.set(title="Decay of the step", xscale="log")
+    _label(ax, "iteration", "‖ΔZ‖")
 
 
 def _positive(values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from limitdyn.diagnosis.evidence import spikes_of
 def test_default_problem_tells_the_whole_story(tmp_path):
     diagnosis = ld.diagnose(out=tmp_path)
     assert diagnosis.verdict == "second_order_stall" and diagnosis.spikes == []
+    assert diagnosis.cause["kind"] == "singular_point"
     assert_allclose(list(diagnosis.slopes.values()), [1, -1, 0, 0], atol=0.1)
     assert_allclose(diagnosis.prediction["predicted"], diagnosis.prediction["measured"], rtol=0.01)
     assert diagnosis.report["escape"]["status"] == "converged"
@@ -23,7 +24,7 @@ def test_default_problem_tells_the_whole_story(tmp_path):
         == diagnosis.slopes
     )
     assert_array_equal(stored.ramp.dX, diagnosis.ramp.dX)
-    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG") and len(stored.plot().axes) == 4
+    assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG") and len(stored.plot().axes) == 6
 
 
 def test_sum_of_squares_family_stalls():
@@ -36,7 +37,11 @@ def test_sum_of_squares_family_stalls():
 )
 def test_runs_without_a_stall(max_iters, verdict, tmp_path):
     diagnosis = ld.diagnose("degenerate-12", max_iters=max_iters, out=tmp_path)
-    assert diagnosis.verdict == verdict and diagnosis.slopes is None and verdict in str(diagnosis)
+    assert (
+        diagnosis.verdict == verdict
+        and diagnosis.slopes is diagnosis.cause is None
+        and verdict in str(diagnosis)
+    )
 
 
 def test_too_few_records_give_no_verdict():

@@ -13,11 +13,15 @@ from ..runs.job import Job, solve_job
 from ..runs.store import FIGURE, Run, save_run
 from ..theory.explain import Explanation
 from . import evidence, probes
+from .causes import FAR, FAR_ERROR
+from .inquiry import Finding, cure_by_face, inquire
+from .report import Cause, Escape, FaceCure, Report, Verdict
 from .words import describe
 
 _DEMONSTRATION, _DEMONSTRATION_ITERS = "trap-12-39-2", 4000
 DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
+_LEAST_ON_FACE = 5000  # iterations
 _MAIN_SHARE = 0.75  # of a time limit; the rest is kept for the ramp
 
 
@@ -25,6 +29,7 @@ _MAIN_SHARE = 0.75  # of a time limit; the rest is kept for the ramp
 class Diagnosis(Run):
     """A `Run` with a verdict. Printed, it reads as the command line's text."""
 
+    report: Report
     explanation: Explanation | None = None
 
     @property
@@ -43,8 +48,24 @@ class Diagnosis(Run):
     def slopes(self) -> dict[str, float] | None:
         return self.report["slopes"]
 
+    @property
+    def cause(self) -> Cause | None:
+        return self.report["cause"]
+
     def __str__(self) -> str:
         return describe(self.report)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Probes:
+    """What the experiments on a stall brought. Any of them may be missing."""
+
+    ramp: Solution | None = None  # only if it ran to its end
+    proof: Solution | None = None  # of infeasibility
+    finding: Finding = Finding()
+    way_out: Solution | None = None
+    note: str | None = None
+    face: FaceCure | None = None
 
 
 def diagnose(
@@ -55,6 +76,7 @@ def diagnose(
     ramp_iters: int | None = None,
     explain: bool = True,
     escape: bool = True,
+    cause: bool = True,
     **options: Any,
 ) -> Diagnosis:
     """Run ADMM and say whether and why it stalls. Takes the problems and options of `run`.
@@ -65,7 +87,8 @@ def diagnose(
         tol: by default the paper's 1e-10, or 1e-5 in float32.
         ramp_iters: the length of the σ ramp; by default an eighth of the run, at most the paper's 5000.
         explain: whether to look for the KKT point that holds a stall, where the size allows.
-        escape: whether to try the method "auto" from the stalled point.
+        escape: whether to try cures: the method "auto" from the stalled point, and facial reduction.
+        cause: whether to follow the central path for the cause of a stall, where the size allows.
     """
     if options.get("method", "admm") != "admm":
         raise InputError(
@@ -77,33 +100,20 @@ def diagnose(
         max_iters = _DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
     problem = _DEMONSTRATION if problem is None else problem
     job = solve_job(problem, _TOLS, _MAIN_SHARE, tol=tol, max_iters=max_iters, **options)
-    history, pace = job.solution.history, evidence.pace_of(job.solution.history)
+    pace, found = evidence.pace_of(job.solution.history), _Probes()
     verdict = _verdict_without_probes(job.solution, pace)
-    since = evidence.stall_start(history) if verdict is None else None
-    report = job.report | {
-        "verdict": verdict,
-        "angle": pace.angle,
-        "angle_floor": pace.angle_floor,
-        "iterations_per_decade": pace.decade,
-        "stall_start": since,
-        "spikes": [] if since is None or job.report["accelerate"] else evidence.spikes_of(history, since),
-        "slopes": None,
-        "anchor": None,
-        "escape": None,
-    }
-    diagnosis = Diagnosis(job.solution, report)
     if verdict is None:
         length = ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
         shared = {"scale": options.get("scale", True), "projection": options.get("projection", "auto")}
-        diagnosis = _probe(job, diagnosis, length, explain, escape, shared)
-    report["seconds"] = job.driver.seconds
+        found = _probe(job, length, cause, explain, escape, shared)
+    diagnosis = _diagnosis(job, pace, verdict, found)
     if job.driver.folder:
         save_run(diagnosis, job.driver.folder, job.sdp.layout)
         diagnosis.plot(job.driver.folder / FIGURE)
     return diagnosis
 
 
-def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> str | None:
+def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> Verdict | None:
     """None for a stall, whose kind only the ramp can tell."""
     status = solution.status.name
     if status.endswith("infeasible"):
@@ -115,68 +125,76 @@ def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> str | No
     return None if pace.stalled else "converging"
 
 
-def _probe(
-    job: Job, diagnosis: Diagnosis, length: int, explain: bool, escape: bool, shared: dict
-) -> Diagnosis:
-    sdp, driver, stalled, report = job.sdp, job.driver, job.solution, diagnosis.report
-    ramp = probes.ramp_sigma(driver, sdp, stalled, length, **shared)
+def _probe(job: Job, length: int, cause: bool, explain: bool, escape: bool, shared: dict) -> _Probes:
+    ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
     if ramp.status.name.endswith("infeasible"):
-        return _infeasible(diagnosis, ramp)
+        return _Probes(proof=ramp)
     if ramp.iterations < length:
-        report.update(verdict="inconclusive", status=driver.stop_reason or report["status"])
-        return diagnosis
-    report["slopes"] = evidence.slopes_of(ramp.history)
+        return _Probes()
+    finding = inquire(job, cause, explain, shared)
+    if not escape or job.driver.stop_reason:
+        return _Probes(ramp, finding=finding)
+    way_out, note = probes.escape(job.driver, job.sdp, job.solution, length, job.tol, **shared)
+    if way_out.status.name.endswith("infeasible"):
+        return _Probes(proof=way_out)
+    face = cure_by_face(job, finding, max(length, _LEAST_ON_FACE), shared)
+    return _Probes(ramp, None, finding, way_out, note, face)
+
+
+def _verdict_of_stall(job: Job, pace: evidence.Pace, found: _Probes) -> Verdict:
+    if found.ramp is None:
+        return "inconclusive" if found.proof is None else "infeasible"
+    kind = found.finding.cause and found.finding.cause["kind"]
+    if kind in ("unattained", "ill_conditioned"):
+        return "other_stall"
     # A jump bends the path, so after an accelerated run only the ramp shows whether the steps line up.
-    angle = np.median(ramp.history.angle) if report["accelerate"] else report["angle"]
-    explained = angle <= max(evidence.STRAIGHT, 10 * report["angle_floor"]) and evidence.follows_law(
-        report["slopes"]
-    )
-    report["verdict"] = "second_order_stall" if explained else "unexplained_stall"
-    diagnosis = dataclasses.replace(diagnosis, ramp=ramp.history)
-    if explain and not driver.stop_reason:
-        diagnosis = _add_explanation(job, diagnosis, shared)
-    if escape and not driver.stop_reason:
-        way_out, note = probes.escape(driver, sdp, stalled, length, report["tol"], **shared)
-        if way_out.status.name.endswith("infeasible"):
-            return _infeasible(diagnosis, way_out)
-        report["escape"] = {
-            "status": way_out.status.name,
-            "iterations": int(way_out.iterations),
-            "r_max": float(way_out.r_max),
-            "method": "auto",
-            "newton_steps": int(way_out.newton_steps),
-            "note": note,
-        }
-        diagnosis = dataclasses.replace(diagnosis, escape=way_out.history)
-    if driver.interrupted:
-        report["status"] = "interrupted"
-    return diagnosis
+    angle = pace.angle if job.engine.method.accelerator is None else np.median(found.ramp.history.angle)
+    straight = angle <= max(evidence.STRAIGHT, 10 * pace.angle_floor)
+    if not (straight and evidence.follows_law(evidence.slopes_of(found.ramp.history))):
+        return "other_stall" if kind == "no_strict_pair" else "unexplained_stall"
+    # Any slow, straight drift follows the σ law. Only one near a solution is the paper's.
+    distance = found.finding.cause.get("distance", 0) if found.finding.cause else 0
+    far = kind != "singular_point" and (job.solution.r_local > FAR_ERROR or distance > FAR)
+    return "other_stall" if far else "second_order_stall"
 
 
-def _infeasible(diagnosis: Diagnosis, probe: Solution) -> Diagnosis:
-    """What looked like a stall, once a probe has found a certificate."""
-    diagnosis.report.update(verdict="infeasible", status=probe.status.name, objective=None)
-    diagnosis.report.update(stall_start=None, spikes=[], slopes=None, anchor=None)
-    solution = dataclasses.replace(diagnosis.solution, status=probe.status, certificate=probe.certificate)
-    return Diagnosis(solution, diagnosis.report)
-
-
-def _add_explanation(job: Job, diagnosis: Diagnosis, shared: dict) -> Diagnosis:
-    why, prediction = probes.explain_stall(job.sdp, job.solution, shared["scale"])
-    if isinstance(why, str) or prediction is None:
-        diagnosis.report["anchor"] = {"found": False, "reason": why}
-        return diagnosis
-    prediction["measured"] = probes.measure_ahead(
-        job.driver, job.sdp, job.solution, prediction["iteration"], **shared
-    )
-    error = np.max(np.abs(prediction["predicted"] / prediction["measured"] - 1))
-    diagnosis.report["anchor"] = {
-        "found": True,
-        "summary": str(why),
-        "mismatch": why.mismatch,
-        "side": why.side,
-        "sigma_advice": why.sigma_advice,
-        "next_spike": why.next_spike,
-        "forecast_error": float(error) if np.isfinite(error) else None,
+def _diagnosis(job: Job, pace: evidence.Pace, verdict: Verdict | None, found: _Probes) -> Diagnosis:
+    solution, history, finding = job.solution, job.solution.history, found.finding
+    if found.proof is not None:
+        solution = dataclasses.replace(
+            solution, status=found.proof.status, certificate=found.proof.certificate
+        )
+    stalled = verdict is None and found.proof is None
+    since, run = evidence.stall_start(history) if stalled else None, job.report(solution)
+    cut_short = stalled and (found.ramp is None or job.driver.interrupted)
+    report: Report = {
+        **run,
+        "status": (cut_short and job.driver.stop_reason) or run["status"],
+        "verdict": verdict or _verdict_of_stall(job, pace, found),
+        "angle": pace.angle,
+        "angle_floor": pace.angle_floor,
+        "iterations_per_decade": pace.decade,
+        "rate": evidence.rate_of(history) if stalled else None,
+        "stall_start": since,
+        "spikes": [] if since is None or run["accelerate"] else evidence.spikes_of(history, since),
+        "slopes": None if found.ramp is None else evidence.slopes_of(found.ramp.history),
+        "anchor": finding.anchor,
+        "cause": finding.cause,
+        "escape": None if found.way_out is None else _escape(found.way_out, found.note),
+        "face": found.face,
     }
-    return dataclasses.replace(diagnosis, explanation=why, prediction=prediction)
+    ramp, escape = (None if probe is None else probe.history for probe in (found.ramp, found.way_out))
+    return Diagnosis(
+        solution, report, ramp, escape, finding.prediction, finding.explanation, spectrum=finding.spectrum
+    )
+
+
+def _escape(way_out: Solution, note: str | None) -> Escape:
+    return Escape(
+        status=way_out.status.name,
+        iterations=int(way_out.iterations),
+        r_max=float(way_out.r_max),
+        method="auto",
+        newton_steps=int(way_out.newton_steps),
+        note=note,
+    )

@@ -36,14 +36,24 @@ def pace_of(history: History) -> Pace:
         return Pace(math.nan, math.nan, math.nan, False)
     end = history.iteration[-1]
     late = history[2 * history.iteration >= end]
-    # ‖ΔZ‖ scales with σ; this mean of ‖ΔX‖/√σ and √σ‖ΔS‖ does much less.
-    steps = np.log10(np.maximum(late.dZ / np.sqrt(late.sigma), 1e-300, dtype=float))
+    steps = _log_steps(late)
     rate = (
         -np.polyfit(late.iteration, steps, 1)[0] if len(late) > 2 and np.isfinite(steps).all() else math.nan
     )
     decade = math.inf if rate <= 0 else 1 / rate
     stalled = end >= _SHORTEST_RUN and decade > max(end / 2, _SHORTEST_STALL)
     return Pace(decade, float(np.median(late.angle)), float(np.median(late.angle_floor)), bool(stalled))
+
+
+def rate_of(history: History) -> float:
+    """The power of k at which ‖ΔZ‖ falls in the second half of a stalled run."""
+    late = history[2 * history.iteration >= history.iteration[-1]]
+    return float(np.polyfit(np.log10(late.iteration), _log_steps(late), 1)[0])
+
+
+def _log_steps(history: History) -> np.ndarray:
+    """‖ΔZ‖ scales with σ; this mean of ‖ΔX‖/√σ and √σ‖ΔS‖ does much less."""
+    return np.log10(np.maximum(history.dZ / np.sqrt(history.sigma), 1e-300, dtype=float))
 
 
 def stall_start(history: History) -> int:

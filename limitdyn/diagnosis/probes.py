@@ -11,7 +11,7 @@ from ..newton.path import MOST_STEPS
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
-from ..runs.store import AHEAD, ESCAPE, RAMP
+from ..runs.store import AHEAD, ESCAPE, FACE, RAMP
 from ..solving.solve import prepare
 from ..theory.anchor import missing_gap, relative_moduli
 from ..theory.explain import Explanation, explain
@@ -38,17 +38,27 @@ def escape(
     return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
 
 
+def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options: Any) -> Solution:
+    engine, first = prepare(reduced, None, tol, None, accelerate=True, **options)
+    return driver.run(engine, first, iterations, FACE, "on the face")
+
+
+def gap_reason(sdp: SDP, stalled: Solution, scale: bool) -> str:
+    """That the iterate's spectrum has no gap, or the empty string."""
+    Z = stalled.X - stalled.S * Scaling.of(sdp, scale).penalty(stalled.sigma)
+    return missing_gap(relative_moduli(sdp, sdp.flatten(Z, "Z")))
+
+
 def explain_stall(
-    sdp: SDP, stalled: Solution, scale: bool
+    sdp: SDP, stalled: Solution, scale: bool, strict: tuple | None
 ) -> tuple[Explanation | str, dict[str, np.ndarray] | None]:
-    """The explanation, or why there is none; and the forecast of ‖ΔZ‖."""
-    scaling = Scaling.of(sdp, scale)
-    sigma = scaling.penalty(stalled.sigma)
-    Z = stalled.X - stalled.S * sigma
+    """The explanation, or why there is none; and the forecast of ‖ΔZ‖. `strict` is a flat pair."""
     if sdp.layout.work > EXPLAIN_UP_TO**3:
         too_large = f"the blocks are larger than order {EXPLAIN_UP_TO}; limitdyn.explain will still search"
-        return missing_gap(relative_moduli(sdp, sdp.flatten(Z, "Z"))) or too_large, None
-    why = explain(sdp, Z, sigma, horizon=int(stalled.iterations))
+        return gap_reason(sdp, stalled, scale) or too_large, None
+    scaling = Scaling.of(sdp, scale)
+    sigma, pair = scaling.penalty(stalled.sigma), strict and tuple(map(sdp.wrap, strict))
+    why = explain(sdp, stalled.X - stalled.S * sigma, sigma, horizon=int(stalled.iterations), strict=pair)
     if why.forecast is None:
         return why.reason, None
     path = np.asarray(jax.tree.leaves(why.forecast.iterates)[0]).reshape(len(why.forecast.iterations), -1)

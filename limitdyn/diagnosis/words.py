@@ -1,6 +1,7 @@
 """A report in plain words."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 from ..base.status import MESSAGES
@@ -12,13 +13,15 @@ HEADLINES = {
     "converging": "ADMM has not stalled, and has not finished either.",
     "second_order_stall": "ADMM is in a second-order stall: near a degenerate solution the "
     "first-order update has vanished, and only a slow drift is left.",
+    "other_stall": "ADMM has stalled, but this is not the paper's second-order stall near a "
+    "degenerate solution.",
     "unexplained_stall": "ADMM has stalled, and the stall is unexplained: it does not behave as the "
     "second-order theory says.",
     "infeasible": "The problem is infeasible or unbounded. The iterates drift, but this is no stall.",
     "inconclusive": "There is no verdict: the run ended before the evidence was in.",
 }
 
-Report = dict[str, Any]
+Report = Mapping[str, Any]  # perhaps stored by an earlier release, and without the newer keys
 
 
 def printable(text: str) -> str:
@@ -27,7 +30,7 @@ def printable(text: str) -> str:
 
 
 def number(value: float | None, spec: str) -> str:
-    return "undefined" if value is None or value != value else format(value, spec)
+    return "undefined" if value is None or value != value else format(value + 0, spec)  # −0.0 + 0 is 0.0
 
 
 def describe(report: Report) -> str:
@@ -37,10 +40,11 @@ def describe(report: Report) -> str:
         lines += ["", _fill(f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}")]
         for title, items in (
             ("Evidence", _hidden_error(report) + _evidence(report)),
-            ("Cause", _cause(report)),
-            ("What to try", _advice(report)),
+            (f"Cause: {report['cause']['kind']}" if report.get("cause") else "Cause", _cause(report)),
+            ("What to try", _cures(report)),
         ):
             lines += ["", title, *(_fill(item, "  - ") for item in items)] if items else []
+        lines += [line for remark in _remarks(report) for line in ("", _fill(remark))]
     elif report["status"] != "converged":
         lines += [_fill(sentence) for sentence in (MESSAGES[report["status"]], *_unfinished(report))]
     return "\n".join(lines)
@@ -124,45 +128,54 @@ def _evidence(report: Report) -> list[str]:
 
 
 def _cause(report: Report) -> list[str]:
-    anchor = report["anchor"]
-    if anchor is None:
-        return []
-    if not anchor["found"]:
-        return [f"No anchor was found: {anchor['reason']}. The verdict rests on the slopes."]
-    check = f"Over the next {report['iterations']} iterations the forecast of ‖ΔZ‖ was off by at most "
-    return [
-        anchor["summary"],
-        *([f"{check}{100 * anchor['forecast_error']:.2g}%."] if anchor["forecast_error"] is not None else []),
-    ]
-
-
-def _advice(report: Report) -> list[str]:
-    verdict, escape = report["verdict"], report["escape"]
-    items = []
-    if escape:
-        cure = (
-            "--method auto (--accelerate on equilibrated data, then Newton)"
-            if "method" in escape
-            else "--accelerate"
-        )
+    cause, anchor = report.get("cause"), report["anchor"]
+    items = [cause["summary"], *cause["evidence"]] if cause else []
+    if cause and cause.get("predicted_rate"):
         items.append(
-            f"From the stalled point, {cure} took r_max from {report['r_max']:.1e} to "
-            f"{number(escape['r_max'], '.1e')} in {_length(escape)}: {escape['status']}."
-            + (f" It {escape['note']}." if escape.get("note") else "")
+            f"‖ΔZ‖ falls as k^{report['rate']:.2f}. In the long run this cause suggests "
+            f"k^{cause['predicted_rate']:.2f}."
         )
-    elif verdict.endswith("stall") or verdict == "converging":
-        items.append(
-            "Run limitdyn solve with --method auto, which equilibrates and can finish with Newton's method."
-        )
-    if verdict == "second_order_stall":
-        items.append("Do not count on balancing σ: r_p and r_d do not respond to it here.")
-        items.append("If you can, reformulate so that the solution is unique, or accept this accuracy.")
-    if verdict == "unexplained_stall" and report["anchor"] and report["anchor"]["found"]:
-        items.append("A long ramp moves the iterate and bends the slopes; try a shorter one (--ramp-iters).")
-    elif verdict == "unexplained_stall":
-        items.append("Check how the data are scaled, and run longer: a transient can pass for a stall.")
-    if verdict == "converging" or report["status"] in ("time_limit", "interrupted"):
-        items.append("Give it more iterations or time; with --out, --resume carries on where it stopped.")
-    if report["status"] == "not_finite":
-        items.append("Rescale the data: their squares overflow the float type.")
+    if anchor and anchor["found"]:
+        items.append(anchor["summary"])
+        if anchor["forecast_error"] is not None:
+            items.append(
+                f"Over the next {report['iterations']} iterations the forecast of ‖ΔZ‖ was off by at most "
+                f"{100 * anchor['forecast_error']:.2g}%."
+            )
+    elif anchor and not cause:
+        items.append(f"No anchor was found: {anchor['reason']}. The verdict rests on the slopes.")
     return items
+
+
+def _cures(report: Report) -> list[str]:
+    """Only what was run on a copy."""
+    escape, face, items = report["escape"], report.get("face"), []
+    if escape:
+        cure = "limitdyn solve --method auto (--accelerate on equilibrated data, then Newton)"
+        items.append(
+            f"From the stalled point, {cure if 'method' in escape else '--accelerate'} took r_max from "
+            f"{report['r_max']:.1e} to {number(escape['r_max'], '.1e')} in {_length(escape)}: "
+            f"{escape['status']}." + (f" It {escape['note']}." if escape.get("note") else "")
+        )
+    if face:
+        items.append(
+            f"face = ld.reduce_face(sdp) left n = {face['n']} and m = {face['m']}. There "
+            f"ld.solve(face.sdp, accelerate=True, tol={report['tol']:g}) reached r_max "
+            f"{face['r_max']:.1e} in "
+            f"{face['iterations']} iterations, at the objective {face['objective']:.9g}: {face['status']}. "
+            f"On your problem, face.lift of that has r_max {face['lifted_r_max']:.1e}."
+        )
+    return items
+
+
+def _remarks(report: Report) -> list[str]:
+    """On the run itself, and so no cures."""
+    if report["status"] == "not_finite":
+        return ["The squares of the data overflow the float type."]
+    if report["verdict"] == "converging" or report["status"] in ("time_limit", "interrupted"):
+        return [
+            "The run was cut short. With --out, --resume carries on; limitdyn solve also has --method auto."
+        ]
+    if report["verdict"] == "unexplained_stall" and report["anchor"] and report["anchor"]["found"]:
+        return ["A long ramp moves the iterate and bends the slopes; --ramp-iters shortens it."]
+    return []

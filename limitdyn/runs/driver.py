@@ -34,6 +34,7 @@ class Driver:
         self.time_limit = math.inf if time_limit is None else time_limit
         self.share = 1.0  # of the time limit that may be used by the end of the present phase
         self.progress, self.interrupted = progress, False
+        self.next_step = 0.0  # seconds; a Newton step that would pass the limit is not begun
         self.began, self.earlier_seconds = time.monotonic(), 0.0
 
     @property
@@ -45,7 +46,8 @@ class Driver:
     def stop_reason(self) -> str | None:
         if self.interrupted:
             return "interrupted"
-        return "time_limit" if time.monotonic() - self.began >= self.share * self.time_limit else None
+        ahead = time.monotonic() - self.began + self.next_step
+        return "time_limit" if ahead >= self.share * self.time_limit else None
 
     def run(
         self, engine: Engine, init: Any, max_iters: int, phase: str = MAIN, label: str | None = None
@@ -60,17 +62,18 @@ class Driver:
             state, seconds = checkpoint.load(state)
             self.earlier_seconds = max(self.earlier_seconds, seconds)
             state = engine.reopened(state)
-        with self._catching_signals():
+        with self.catching_signals():
             state = self._iterate(engine, state, max_iters, checkpoint, label)
         solution = jax.device_get(engine.solution(state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
         status = Status.named(self.stop_reason or "interrupted") if cut_short else solution.status
+        self.next_step *= cut_short
         return dataclasses.replace(solution, status=status, history=solution.history.trimmed())
 
     def _iterate(
         self, engine: Engine, state: Any, max_iters: int, checkpoint: Checkpoint | None, label: str | None
     ) -> Any:
-        now, chunk, saved_at = engine.progress(state), 1, -math.inf
+        now, chunk, newton_chunks, saved_at = engine.progress(state), 1, 0, -math.inf
         with tqdm(
             desc=label or now.phase,
             total=max_iters,
@@ -85,8 +88,11 @@ class Driver:
                 now = engine.progress(state)
                 done = now.iterations - last.iterations
                 # A Newton step can take as long as thousands of iterations of ADMM.
-                same = now.phase == last.phase
-                chunk = _next_chunk(engine.sdp.layout.work, done, time.monotonic() - began) if same else 1
+                same, seconds = now.phase == last.phase, time.monotonic() - began
+                chunk = _next_chunk(engine.sdp.layout.work, done, seconds) if same else 1
+                # The first steps of a phase include its compiling.
+                newton_chunks = newton_chunks + 1 if same and done and now.phase != "ADMM" else 0
+                self.next_step = seconds / done if newton_chunks > 1 else 0.0
                 bar.set_description(label or now.phase, refresh=not same)
                 bar.set_postfix_str(f"r_max {now.r_max:.1e}", refresh=False)
                 bar.update(done)
@@ -98,7 +104,7 @@ class Driver:
         return state
 
     @contextlib.contextmanager
-    def _catching_signals(self) -> Iterator[None]:
+    def catching_signals(self) -> Iterator[None]:
         """Ctrl-C and SIGTERM end the run after the present chunk."""
 
         def note(number: int, frame: Any) -> None:

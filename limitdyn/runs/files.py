@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -39,7 +39,7 @@ def to_json(value: Any, indent: int | None = None) -> str:
     return json.dumps(json.loads(lenient, parse_constant=lambda _: None), indent=indent)
 
 
-def write_json(path: Path, value: dict) -> None:
+def write_json(path: Path, value: Mapping) -> None:
     with atomic(path) as file:
         file.write(to_json({"format_version": FORMAT_VERSION, **value}, indent=2).encode() + b"\n")
 

@@ -11,21 +11,33 @@ from ..base.errors import InputError
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
-from ..solving.solve import DEFAULT_MAX_ITERS, prepare, recording, warn_if_held_back
+from ..solving.engine import Engine
+from ..solving.rescue import through_face
+from ..solving.solve import DEFAULT_MAX_ITERS, on_face, prepare, recording, warn_if_held_back
 from .driver import Driver
-from .store import Run, claim, holds_diagnosis, save_run
-
-_FIGURES = "objective", "r_max", "r_p", "r_d", "r_g", "r_local", "sigma"
+from .report import RunReport, run_report
+from .store import FACE, Run, claim, holds_diagnosis, save_run
 
 
 @dataclasses.dataclass
 class Job:
     """A main run that has ended, with the driver that any further phases share."""
 
-    sdp: SDP
+    name: str
+    engine: Engine
     driver: Driver
     solution: Solution
-    report: dict[str, Any]
+
+    @property
+    def sdp(self) -> SDP:
+        return self.engine.sdp
+
+    @property
+    def tol(self) -> float:
+        return float(self.engine.method.tol)
+
+    def report(self, solution: Solution) -> RunReport:
+        return run_report(self.name, self.engine, solution, self.driver.seconds)
 
 
 def solve_job(
@@ -65,25 +77,16 @@ def solve_job(
     driver.folder, driver.share = claim(out, resume, overwrite), time_share
     solution = driver.run(engine, first, max_iters)
     warn_if_held_back(engine, solution)
+    left = max_iters - int(solution.iterations)
+    with driver.catching_signals():
+        solution = through_face(
+            engine,
+            solution,
+            lambda reduced: driver.run(on_face(engine, reduced), None, left, FACE, "Newton, on the face"),
+            lambda: driver.stop_reason is not None,
+        )
     driver.share = 1.0
-    report = {
-        "problem": default_name if name is None else name,
-        "n": sdp.n,
-        "m": sdp.m,
-        "convention": sdp.convention,
-        "method": method,
-        "accelerate": engine.method.accelerator is not None,
-        "tol": float(engine.method.tol),
-        "status": solution.status.name,
-        "iterations": int(solution.iterations),
-        "newton_steps": int(solution.newton_steps),
-        **{key: float(getattr(solution, key)) for key in _FIGURES},
-        "note": engine.note,
-        "seconds": driver.seconds,
-    }
-    if solution.status.name.endswith("infeasible"):
-        report["objective"] = None
-    return Job(sdp, driver, solution, report)
+    return Job(default_name if name is None else name, engine, driver, solution)
 
 
 def run(problem: Any, **options: Any) -> Run:
@@ -106,7 +109,7 @@ def run(problem: Any, **options: Any) -> Run:
             f"{options['out']} holds a diagnosis, which this would replace; resume it with diagnose"
         )
     job = solve_job(problem, **options)
-    result = Run(job.solution, job.report)
+    result = Run(job.solution, job.report(job.solution))
     if job.driver.folder:
         save_run(result, job.driver.folder, job.sdp.layout)
     return result

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from .files import read_archive, read_json, write_archive, write_json
 REPORT, SOLUTION, HISTORY, FIGURE = "report.json", "solution.npz", "history.npz", "figure.png"
 MAIN = "checkpoint.npz"
 RAMP, AHEAD, ESCAPE = "checkpoint-ramp.npz", "checkpoint-ahead.npz", "checkpoint-escape.npz"
-_OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, RAMP, AHEAD, ESCAPE)
+FACE = "checkpoint-face.npz"
+_OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, RAMP, AHEAD, ESCAPE, FACE)
 _MATRICES = ("X", "S", "Z")
 _NUMBERS = ("y", "iterations", "objective", "sigma", "r_p", "r_d", "r_g", "r_max", "r_local", "newton_steps")
 
@@ -29,15 +31,17 @@ class Run:
     Attributes:
         report: the JSON report.
         ramp: for a diagnosis, the history of the σ ramp.
-        escape: for a diagnosis, the history of the accelerated run from the stalled point.
+        escape: for a diagnosis, the history of the method "auto" from the stalled point.
         prediction: for an explained stall, `iteration`, and the `measured` and `predicted` ‖ΔZ‖ there.
+        spectrum: for a stall, `mu` and the eigenvalues of `X` and `S` along the equilibrated central path.
     """
 
     solution: Solution
-    report: dict[str, Any]
+    report: Mapping[str, Any]
     ramp: History | None = None
     escape: History | None = None
     prediction: dict[str, np.ndarray] | None = None
+    spectrum: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """The run's matplotlib figure, also saved to `path` if given."""
@@ -107,7 +111,7 @@ def _solution_arrays(solution: Solution) -> dict[str, Any]:
 def _series(run: Run) -> dict[str, Any]:
     histories = {"": run.solution.history, "ramp.": run.ramp, "escape.": run.escape}
     parts = {prefix: vars(history) for prefix, history in histories.items() if history is not None}
-    parts["prediction."] = run.prediction or {}
+    parts |= {"prediction.": run.prediction or {}, "spectrum.": run.spectrum or {}}
     return {prefix + name: array for prefix, part in parts.items() for name, array in part.items()}
 
 
@@ -139,4 +143,4 @@ def load_run(folder: str | os.PathLike) -> Run:
     )
     ramp, escape = (History(**part(name)) if part(name) else None for name in ("ramp", "escape"))
     del report["format_version"]
-    return Run(solution, report, ramp, escape, part("prediction") or None)
+    return Run(solution, report, ramp, escape, part("prediction") or None, spectrum=part("spectrum") or None)

@@ -18,6 +18,7 @@ from ..problem.equilibration import equilibrate
 from ..problem.sdp import SDP
 from ..psd.projectors import choose_projector
 from .engine import ADMMEngine, Engine
+from .rescue import through_face
 from .staged import StagedEngine
 
 METHODS = ("admm", "auto", "newton")
@@ -63,6 +64,8 @@ def solve(
     if arrays.is_traced(solution):
         return solution
     warn_if_held_back(engine, solution)
+    left = max_iters - int(solution.iterations)
+    solution = through_face(engine, solution, lambda reduced: on_face(engine, reduced).solve(None, left))
     return dataclasses.replace(solution, history=solution.history.trimmed())
 
 
@@ -117,6 +120,11 @@ def recording(engine: Engine, max_iters: int, stride: int | None) -> Engine:
     return dataclasses.replace(
         engine, method=dataclasses.replace(engine.method, records=records, stride=stride, thinning=False)
     )
+
+
+def on_face(engine: Engine, reduced: SDP) -> Engine:
+    """Newton's method with room below the tolerance, since lifting costs accuracy."""
+    return prepare(reduced, None, float(engine.method.tol) / 100, None, True, False, "auto", "newton")[0]
 
 
 def warn_if_held_back(engine: Engine, solution: Solution) -> None:

@@ -1,0 +1,208 @@
+"""Why ADMM stalls, as far as the central path can tell. The paper's own cause is shown by an anchor."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.linalg import norm
+
+from ..admm.solution import Solution
+from ..geometry.slater import DUAL, PRIMAL, certificate_matrix, restored_certificate
+from ..geometry.spectra import Flat, blocks_of, eigenvalues
+from ..geometry.survey import Survey
+from ..geometry.uniqueness import is_unique
+from .report import Cause
+
+FAR_ERROR = 1e-3  # an iterate with a larger r_local is near no solution
+FAR = 0.05  # of the solution's size
+_INVOLVED = 1e-2  # of a certificate's largest term
+_MOST_LISTED = 8
+_NAMES = "X", "S"
+
+
+class Distance(NamedTuple):
+    """From an iterate to the solution, on the sides that have only one."""
+
+    relative: float
+    absolute: float  # a lower bound on ‖Z − Z*‖
+    both: bool
+
+
+def unknown(reason: str, *evidence: str) -> Cause:
+    return Cause(kind="unknown", summary=f"{reason[0].upper()}{reason[1:]}.", evidence=list(evidence))
+
+
+def cause_on_path(survey: Survey, stalled: Solution, sigma: float, step: float) -> Cause | None:
+    """None if the problem has a strictly complementary pair, and the iterate may be near a singular point.
+
+    σ and ADMM's last `step` ‖ΔZ‖ are those of the data as given.
+    """
+    path = survey.path
+    if path.flaw:
+        return unknown(path.flaw)
+    for side in (DUAL, PRIMAL):
+        if path.grows(side) and survey.attained(side) is False:
+            return _unattained(survey, side)
+    if not path.grows(PRIMAL) is path.grows(DUAL) is False:
+        return unknown(
+            "the central path had not settled when rounding stopped it, and no certificate explains that"
+        )
+    # A strict pair or none, a run that has not come near the solution is held up by something else.
+    far = stalled.r_local > FAR_ERROR
+    distance = _distance(survey, stalled, sigma) if far or path.strict is not False else None
+    slow = far or (distance and (distance.relative > FAR or (distance.both and path.strict)))
+    if slow and survey.side(PRIMAL).margin and survey.side(DUAL).margin:
+        return _ill_conditioned(survey, stalled, distance, step)
+    if path.strict is False:
+        return _no_strict_pair(survey)
+    if slow:
+        doubt = unknown("ADMM is slow to approach the solution, but a side has no proven interior")
+        return doubt | {"distance": distance.relative} if distance else doubt
+    return (
+        None
+        if path.strict
+        else unknown("some eigenvalues were still changing pace at the end of the central path")
+    )
+
+
+def solution_on_path(survey: Survey) -> tuple[Flat, Flat]:
+    """The path's last X and S, on the original data."""
+    X, _, S = survey.units.restore(*map(jnp.asarray, survey.path.end[:3]))
+    return np.asarray(X), np.asarray(S)
+
+
+def _unattained(survey: Survey, growing: int) -> Cause:
+    side, found = 1 - growing, survey.side(1 - growing)
+    assert found.certificate is not None
+    if restored_certificate(side, survey.original, survey.units, found.certificate) is None:
+        return unknown("an optimum seems unattained, but the certificate of that fails on the data as given")
+    growth, V = survey.path.growth(growing), certificate_matrix(side, survey.sdp, found.certificate)
+    blocks = _involved(np.array([norm(block) for block in blocks_of(survey.sdp.layout, V)]))
+    where = f" in {_listed('block', blocks)}" if len(survey.sdp.blocks) > 1 else ""
+    cause = Cause(
+        kind="unattained",
+        summary=f"No feasible {_NAMES[side]} is positive definite, and the optimal {_NAMES[growing]} "
+        "lies at infinity. ADMM chases it for ever.",
+        evidence=[
+            f"Along the central path ‖{_NAMES[growing]}‖ grows as μ^{growth:.2f}. That it never stops "
+            "is an estimate."
+        ],
+        predicted_rate=-2 / 3,
+        side=_NAMES[side],
+        growth=growth,
+    )
+    proof = (
+        f"{_NAMES[side]} to be singular{where}, short of full rank by at least {found.rank}. A "
+        "certificate, checked on your data, proves it."
+    )
+    if side == DUAL:
+        return cause | {"evidence": [f"𝒜*y + S = C forces {proof}", *cause["evidence"]]}
+    rows = _involved(np.abs(found.certificate) * np.asarray(survey.sdp.gram.row_norms))
+    subject = (
+        f"Counting from 1, {_listed('constraint', rows)} {'together force' if len(rows) > 1 else 'forces'}"
+    )
+    return cause | {"evidence": [f"{subject} {proof}", *cause["evidence"]], "constraints": rows}
+
+
+def _no_strict_pair(survey: Survey) -> Cause:
+    path = survey.path
+    powers, degree = path.powers.mean(axis=0)[path.fractional], max(path.degree, 2)
+    span = f"μ^{powers.min():.2f}" + (f" to μ^{powers.max():.2f}" if len(powers) > 1 else "")
+    return Cause(
+        kind="no_strict_pair",
+        summary="No optimal X and S have ranks that add up to n. The paper's theory assumes that "
+        "some do, and without them ADMM converges only as a power of k.",
+        evidence=[
+            f"Along the central path, {len(powers)} of X's eigenvalues "
+            f"vanish{'es' * (len(powers) == 1)} together with S's, as {span}. With a strictly "
+            "complementary pair only μ⁰ and μ¹ occur.",
+            f"The slowest power suggests a singularity degree of {degree}. Both findings are estimates.",
+        ],
+        predicted_rate=-(2**degree - 1) / (2**degree - 2),
+        singularity_degree=degree,
+    )
+
+
+def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | None, step: float) -> Cause:
+    margins = [survey.side(side).margin for side in (PRIMAL, DUAL)]
+    evidence = [
+        f"X and S both have an interior, with margins of at least {margins[0]:.0e} and {margins[1]:.0e}."
+    ]
+    cause = Cause(
+        kind="ill_conditioned",
+        summary="The problem is well posed, but so badly conditioned that ADMM's steps are tiny "
+        "beside the way it has to go.",
+        evidence=evidence,
+    )
+    if distance is None:
+        evidence.append(
+            f"The iterate is near no solution: in its own units it is off by {stalled.r_local:.0e}."
+        )
+    else:
+        cause |= {"distance": distance.relative, "least_iterations": distance.absolute / step}
+        evidence.append(
+            f"The iterate is still {distance.relative:.2g} times the solution's size away from it. "
+            "Steps never "
+            f"grow at a fixed σ, so at this σ ADMM needs at least {distance.absolute / step:.1e} more "
+            "iterations."
+        )
+    evidence += _imbalances(survey)
+    return cause
+
+
+def _distance(survey: Survey, stalled: Solution, sigma: float) -> Distance | None:
+    """Π₊ does not expand, so either side's distance bounds that of Z."""
+    unique = [side for side in (PRIMAL, DUAL) if is_unique(survey, side)]
+    if not unique:
+        return None
+    optimal, present = (
+        solution_on_path(survey),
+        [np.asarray(survey.original.layout.unwrap(M)) for M in (stalled.X, stalled.S)],
+    )
+    gaps = np.array([(1, sigma)[side] * norm(present[side] - optimal[side]) for side in unique])
+    size = np.hypot(norm(optimal[PRIMAL]), sigma * norm(optimal[DUAL]))
+    return Distance(float(norm(gaps) / size), float(norm(gaps)), len(unique) == 2)
+
+
+def _imbalances(survey: Survey) -> list[str]:
+    """Where the scales differ. One σ has to serve every block, and every direction within one."""
+    layout, path, items = survey.sdp.layout, survey.path, []
+    for name, V, rank in zip(
+        _NAMES, solution_on_path(survey), map(path.lasting, (PRIMAL, DUAL)), strict=True
+    ):
+        values = eigenvalues(layout, V)[::-1][:rank]
+        if rank and values[0] > 100 * values[-1] > 0:
+            items.append(
+                f"The non-zero eigenvalues of the optimal {name} run from {values[-1]:.0e} to "
+                f"{values[0]:.0e}."
+            )
+    factors = [
+        np.diagonal(B) if B.ndim == 2 else B for B in blocks_of(layout, np.asarray(survey.units.entries))
+    ]
+    typical, spreads = (
+        np.array([np.median(f) for f in factors]),
+        np.array([f.max() / f.min() for f in factors]),
+    )
+    if typical.max() > 10 * typical.min():
+        items.append(
+            f"For the same rows, the data of block {typical.argmin() + 1} are "
+            f"{typical.max() / typical.min():.0e} "
+            f"times as large as those of block {typical.argmax() + 1}."
+        )
+    if spreads.max() > 10:
+        items.append(
+            f"Within block {spreads.argmax() + 1}, the variables' scales differ by {spreads.max():.0e}."
+        )
+    return items
+
+
+def _involved(sizes: np.ndarray) -> list[int]:
+    return (np.flatnonzero(sizes > _INVOLVED * sizes.max()) + 1).tolist()
+
+
+def _listed(noun: str, numbers: list[int]) -> str:
+    shown = [
+        *map(str, numbers[:_MOST_LISTED]),
+        *[f"{len(numbers) - _MOST_LISTED} more"] * (len(numbers) > _MOST_LISTED),
+    ]
+    return f"{noun} {shown[0]}" if len(shown) == 1 else f"{noun}s {', '.join(shown[:-1])} and {shown[-1]}"

@@ -1,0 +1,79 @@
+"""The types of a diagnosis's report. It is a plain dictionary, so that it is its own JSON."""
+
+from typing import Literal, NotRequired, TypedDict
+
+from ..runs.report import RunReport
+
+Verdict = Literal[
+    "converged",
+    "converging",
+    "second_order_stall",
+    "other_stall",
+    "unexplained_stall",
+    "infeasible",
+    "inconclusive",
+]
+Kind = Literal["singular_point", "unattained", "no_strict_pair", "ill_conditioned", "unknown"]
+
+
+class Cause(TypedDict):
+    """`summary` is the finding, or why there is none. The other keys appear with the kinds that have them."""
+
+    kind: Kind
+    summary: str
+    evidence: list[str]
+    predicted_rate: NotRequired[float]  # the power of k at which ‖ΔZ‖ should fall
+    side: NotRequired[str]  # "X" or "S": the one without an interior
+    constraints: NotRequired[list[int]]  # that together leave X none, counting from 1
+    growth: NotRequired[float]  # the power of μ at which the other side grows
+    singularity_degree: NotRequired[int]
+    distance: NotRequired[float]  # from the solution, relative to its size
+    least_iterations: NotRequired[float]
+
+
+class Anchor(TypedDict):
+    found: bool
+    reason: NotRequired[str]
+    summary: NotRequired[str]
+    mismatch: NotRequired[float | None]
+    side: NotRequired[str | None]
+    sigma_advice: NotRequired[str | None]
+    next_spike: NotRequired[int | None]
+    forecast_error: NotRequired[float | None]
+
+
+class Escape(TypedDict):
+    status: str
+    iterations: int
+    r_max: float
+    method: str
+    newton_steps: int
+    note: str | None
+
+
+class FaceCure(TypedDict):
+    """Accelerated ADMM on the reduced problem, and its result lifted to the original."""
+
+    rounds: list[str]
+    n: int
+    m: int
+    status: str
+    iterations: int
+    r_max: float
+    objective: float
+    lifted_r_max: float
+
+
+class Report(RunReport):
+    verdict: Verdict
+    angle: float
+    angle_floor: float
+    iterations_per_decade: float
+    rate: float | None  # the power of k at which ‖ΔZ‖ falls in a stall
+    stall_start: int | None
+    spikes: list[int]
+    slopes: dict[str, float] | None
+    anchor: Anchor | None
+    cause: Cause | None
+    escape: Escape | None
+    face: FaceCure | None

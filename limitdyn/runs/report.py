@@ -1,0 +1,53 @@
+"""The report of a run."""
+
+from typing import TypedDict
+
+from ..admm.solution import Solution
+from ..solving.engine import Engine
+
+
+class RunReport(TypedDict):
+    problem: str
+    n: int
+    m: int
+    convention: str
+    method: str
+    accelerate: bool
+    tol: float
+    status: str
+    iterations: int
+    newton_steps: int
+    objective: float | None
+    r_max: float
+    r_p: float
+    r_d: float
+    r_g: float
+    r_local: float
+    sigma: float
+    note: str | None
+    seconds: float
+
+
+def run_report(name: str, engine: Engine, solution: Solution, seconds: float) -> RunReport:
+    sdp, status = engine.sdp, solution.status.name
+    return RunReport(
+        problem=name,
+        n=sdp.n,
+        m=sdp.m,
+        convention=sdp.convention,
+        method=engine.name,
+        accelerate=engine.method.accelerator is not None,
+        tol=float(engine.method.tol),
+        status=status,
+        iterations=int(solution.iterations),
+        newton_steps=int(solution.newton_steps),
+        objective=None if status.endswith("infeasible") else float(solution.objective),
+        r_max=float(solution.r_max),
+        r_p=float(solution.r_p),
+        r_d=float(solution.r_d),
+        r_g=float(solution.r_g),
+        r_local=float(solution.r_local),
+        sigma=float(solution.sigma),
+        note=engine.note,
+        seconds=seconds,
+    )

@@ -1,0 +1,71 @@
+"""The cause of a stall, on problems whose cause is known by construction."""
+
+import json
+
+import numpy as np
+import pytest
+from oracles import rotate, rotation
+from problems import rescaled
+
+import limitdyn as ld
+from limitdyn.diagnosis import inquiry
+
+FAMILIES = {
+    "partition-9": "unattained",
+    "chain-2": "no_strict_pair",
+    "chain-3": "no_strict_pair",
+    "stiff-6": "ill_conditioned",
+}
+
+
+def disguised(name, seed):
+    """A member of the family in a random basis, with its rows, b and C in other units."""
+    sdp, rng = ld.load(f"{name}-{seed}"), np.random.default_rng(seed)
+    Q, A = rotation(rng, sdp.n), sdp.A.to_scipy().toarray().reshape(-1, sdp.n, sdp.n)
+    sdp = ld.SDP.from_dense(rotate(Q, sdp.C), rotate(Q, A), sdp.b)
+    return rescaled(sdp, 10 ** rng.uniform(-2, 2, sdp.m), None, *10 ** rng.uniform(-1, 1, 2))
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_nine_in_ten_are_right_and_the_rest_unknown(name):
+    causes = [
+        ld.diagnose(disguised(name, seed), tol=1e-12, max_iters=3000, explain=False, escape=False).cause
+        for seed in range(10)
+    ]
+    right = [cause for cause in causes if cause["kind"] == FAMILIES[name]]
+    assert len(right) >= 9 and {cause["kind"] for cause in causes} <= {FAMILIES[name], "unknown"}
+    if name.startswith("chain"):
+        assert {cause["singularity_degree"] for cause in right} == {int(name[-1])}
+
+
+def test_an_unattained_optimum_is_named_cured_stored_and_drawn(tmp_path):
+    diagnosis = ld.diagnose("partition-9", max_iters=3000, out=tmp_path)
+    cause, face, text = diagnosis.cause, diagnosis.report["face"], " ".join(str(diagnosis).split())
+    assert (diagnosis.verdict, cause["kind"], cause["constraints"]) == ("other_stall", "unattained", [10])
+    assert abs(diagnosis.report["rate"] - cause["predicted_rate"]) < 0.25
+    assert (face["status"], face["n"], face["rounds"]) == ("converged", 8, ["primal"])
+    assert "constraint 10 forces X to be singular" in text and "degenerate solution:" not in text
+    assert "ld.reduce_face(sdp)" in text and "--method auto" in text
+
+    stored = ld.load_run(tmp_path)
+    assert json.loads((tmp_path / "report.json").read_text())["cause"] == stored.report["cause"] == cause
+    assert {"Eigenvalues along the central path", "Decay of the step"} < {
+        ax.get_title() for ax in stored.plot().axes
+    }
+
+
+def test_the_least_number_of_iterations_is_a_true_bound():
+    sdp = ld.load("stiff-6")
+    diagnosis = ld.diagnose(sdp, sigma=1.0, scale=False, max_iters=3000, escape=False)
+    exact = ld.solve(sdp, method="newton")
+    steps = np.linalg.norm(exact.Z - diagnosis.solution.Z) / diagnosis.solution.history.dZ[-1]
+    assert 0.5 * steps < diagnosis.cause["least_iterations"] < 1.001 * steps
+    assert "What to try" not in str(diagnosis)
+
+
+@pytest.mark.parametrize(("limit", "reason"), [("MOST_CONSTRAINTS", "only up to"), ("SECONDS", "ran out")])
+def test_past_its_budget_the_cause_is_unknown(limit, reason, monkeypatch):
+    monkeypatch.setattr(inquiry, limit, 0)
+    diagnosis = ld.diagnose("stiff-6", max_iters=3000, explain=False, escape=False)
+    assert diagnosis.cause["kind"] == "unknown" and reason in diagnosis.cause["summary"]
+    assert diagnosis.verdict != "second_order_stall"
