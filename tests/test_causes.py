@@ -38,6 +38,16 @@ def test_nine_in_ten_are_right_and_the_rest_unknown(name):
         assert {cause["singularity_degree"] for cause in right} == {int(name[-1])}
 
 
+def test_a_rotated_trap_is_not_blamed_on_conditioning():
+    """Its other solutions are far away. That must not pass for the distance to the nearest."""
+    for seed in range(10):
+        sdp = ld.load(f"trap-8-18-{seed}")
+        Q, A = rotation(np.random.default_rng(seed), 8), sdp.A.to_scipy().toarray().reshape(-1, 8, 8)
+        sdp = ld.SDP.from_dense(rotate(Q, sdp.C), rotate(Q, A), sdp.b)
+        cause = ld.diagnose(sdp, tol=1e-12, max_iters=3000, explain=False, escape=False).cause
+        assert cause is None or "strictly complementary pair seems to exist" in cause["summary"]
+
+
 def test_an_unattained_optimum_is_named_cured_stored_and_drawn(tmp_path):
     diagnosis = ld.diagnose("partition-9", max_iters=3000, out=tmp_path)
     cause, face, text = diagnosis.cause, diagnosis.report["face"], " ".join(str(diagnosis).split())

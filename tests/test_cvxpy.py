@@ -53,7 +53,7 @@ def test_other_cones_and_integers_are_refused_by_name():
 
 def test_the_method_is_auto_unless_an_option_is_admms(tmp_path):
     def method(folder, **options):
-        make_problem().solve(solver=Solver(), out=tmp_path / folder, **options)
+        make_problem().solve(solver=Solver(**options), out=tmp_path / folder)
         return ld.load_run(tmp_path / folder).report["method"]
 
     assert method("default") == "auto" and method("sigma", sigma=1.0) == "admm"

@@ -152,7 +152,9 @@ def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | Non
 
 def _distance(survey: Survey, stalled: Solution, sigma: float) -> Distance | None:
     """Π₊ does not expand, so either side's distance bounds that of Z."""
-    unique = [side for side in (PRIMAL, DUAL) if is_unique(survey, side)]
+    # With small residuals the cause hangs on uniqueness alone, so then it must be beyond doubt.
+    least = 1e-9 if stalled.r_local > FAR_ERROR else 1e-4
+    unique = [side for side in (PRIMAL, DUAL) if is_unique(survey, side, least)]
     if not unique:
         return None
     optimal, present = (

@@ -31,6 +31,7 @@ class Shape:
 
     layout: Layout
     end: Station
+    earlier: Station  # by a window
     status: str
     mu: Float[np.ndarray, " steps"]
     errors: Float[np.ndarray, " steps"]
@@ -51,6 +52,7 @@ class Shape:
         return cls(
             layout=sdp.layout,
             end=kept[-1],
+            earlier=[kept[0], *(old for old in kept if old.mu >= 10**_WINDOW * kept[-1].mu)][-1],
             status=stations[-1].status,
             mu=np.array([station.mu for station in kept]),
             errors=errors[: len(kept)],
