@@ -71,6 +71,7 @@ def test_hamming_converges_as_in_the_paper(shared):
 def test_real_stalls(shared, name, sigma, slopes):
     diagnosis = ld.diagnose(shared / f"data/svec/{name}.mat", escape=False)
     assert diagnosis.verdict == "second_order_stall" and "no gap" in diagnosis.report["anchor"]["reason"]
+    assert diagnosis.cause["kind"] == "no_strict_pair"
     assert_allclose(diagnosis.report["sigma"], sigma, rtol=0.01)
     assert_allclose(list(diagnosis.slopes.values()), slopes, atol=0.1)
 

@@ -115,3 +115,10 @@ def test_same_results_on_four_devices_and_across_processes(reference, tmp_path, 
 def test_bad_grids_are_refused(axes, options, message):
     with pytest.raises(ld.InputError, match=message):
         ld.sweep(random_sdp(), axes, **options)
+
+
+def test_a_sweep_takes_a_method():
+    sdp = ld.load("sdp1")
+    grid = ld.sweep(sdp, {"tol": [1e-3, 1e-9]}, method="newton")
+    assert np.all(grid.status == "converged") and grid.r_max[1] < 1e-9 < grid.r_max[0]
+    assert 0 < grid.newton_steps[0] < grid.newton_steps[1]

@@ -33,6 +33,7 @@ class Shape:
     end: Station
     earlier: Station  # by a window
     status: str
+    homogeneous: tuple[bool, bool]  # b = 0 and C = 0: then zero is optimal for that side
     mu: Float[np.ndarray, " steps"]
     errors: Float[np.ndarray, " steps"]
     x: Float[np.ndarray, "steps order"]  # descending
@@ -54,6 +55,7 @@ class Shape:
             end=kept[-1],
             earlier=[kept[0], *(old for old in kept if old.mu >= 10**_WINDOW * kept[-1].mu)][-1],
             status=stations[-1].status,
+            homogeneous=(not np.any(sdp.b), not np.any(sdp.c)),
             mu=np.array([station.mu for station in kept]),
             errors=errors[: len(kept)],
             x=np.array([eigenvalues(sdp.layout, station.X)[::-1] for station in kept]),
@@ -73,7 +75,9 @@ class Shape:
     def grows(self, side: int) -> bool | None:
         """Whether X (side 0) or S (side 1) is unbounded along the path. None if it is unclear."""
         late, earlier = (-_slope(self.errors, self.sizes[:, side], 1.5, skip) for skip in (0, 1.5))
-        return False if late < _STEADY else True if min(late, earlier) > _GROWING else None
+        # Among many solutions the norm wanders a little, which a longer window evens out.
+        steady = self.homogeneous[side] or min(late, -_slope(self.errors, self.sizes[:, side], 3)) < _STEADY
+        return False if steady else True if min(late, earlier) > _GROWING else None
 
     def growth(self, side: int) -> float:
         """The power of μ at which a side's norm grows."""
