@@ -16,6 +16,7 @@ from .scs_peer import SCSPeer
 FINISHED = "cnhil8", "cnhil10"
 HARD = "swissroll", "G40-mb", "cancer-100", "neosfbr25"
 _HARD_SECONDS, _SCS_SECONDS = 900, 10
+_RESOLUTION = 1e-3  # seconds, of the difference between two processes
 
 
 def _csdp(sdp: ld.SDP, path: Path) -> tuple[Audit, dict[str, float]]:
@@ -55,7 +56,7 @@ def sdplib(data: Path, out: Path) -> None:
         first, solution, (csdp, parameters) = seconds(ours), ours(), _csdp(sdp, path)
         peer, reading = (functools.partial(run_csdp, path, **given) for given in (parameters, {"maxiter": 0}))
         times = race({"ours": ours, "peer": peer, "reading": reading})
-        csdp_time, (scs, scs_time) = times["peer"] - times["reading"], _scs(sdp)
+        csdp_time, (scs, scs_time) = max(times["peer"] - times["reading"], _RESOLUTION), _scs(sdp)
         ratios.append(csdp_time / times["ours"])
         audits.append((audit_solution(sdp, solution), csdp, scs))
         row(
