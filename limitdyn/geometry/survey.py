@@ -11,7 +11,7 @@ from ..base.arrays import is_traced
 from ..base.errors import InputError
 from ..newton.budget import Budget, budget_for
 from ..problem.equilibration import equilibrate, equilibrated
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, check_problem
 from .shape import Shape
 from .slater import PRIMAL, Side, judge_side
 
@@ -22,10 +22,7 @@ class Survey:
     """It raises `OutOfTime` once `seconds` have passed or `stop()` holds."""
 
     def __init__(self, sdp: SDP, seconds: float = math.inf, stop: Callable[[], bool] = bool):
-        if not isinstance(sdp, SDP):
-            raise InputError(
-                f"expected an SDP, not {type(sdp).__name__}; limitdyn.load reads a file or a name"
-            )
+        check_problem(sdp)
         if is_traced(sdp):
             raise InputError("ranks are chosen from the data, so this cannot run under jit or vmap")
         if sdp.dtype != np.float64:

@@ -7,7 +7,6 @@ that is zero outside the block where X vanishes. Either is ruled out by a least 
 import numpy as np
 import scipy.sparse as sp
 
-from ..newton.system import free_count
 from ..newton.trace import Station
 from ..problem.sdp import SDP
 from .bases import Bases
@@ -31,11 +30,7 @@ def is_unique(survey: Survey, side: int, least: float) -> bool:
 def _least_singular_value(sdp: SDP, station: Station, side: int, rank: int) -> float:
     layout, weights = sdp.layout, np.asarray(sdp.gram.weights)
     bases, places = Bases.of(layout, station.S if side == PRIMAL else station.X, rank), np.arange(layout.size)
-    chosen = (
-        bases.null_block
-        if side == PRIMAL
-        else ~bases.null_block | (places >= layout.size - free_count(layout))
-    )
+    chosen = bases.null_block if side == PRIMAL else ~bases.null_block | (places >= layout.size - layout.free)
     A = sp.csr_array(sp.diags_array(weights) @ bases.turn_rows(sdp.A.to_scipy()))
     B = A[weights != 0][:, chosen & (places <= layout.mirror(places))].toarray()
     B = B if side == PRIMAL else B.T

@@ -1,4 +1,4 @@
-"""Forming Mᵢⱼ = ⟨Aᵢ, WAⱼW⟩."""
+"""Forming Mᵢⱼ = ⟨Aᵢ, 𝒲(Aⱼ)⟩."""
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,13 @@ def assemble(A: Operator, metric: Metric, plan: Plan, m: int) -> Schur:
     if plan.batches is None:
         return symmetrise(_by_rows(A, metric, m))
     assert isinstance(A, SparseOperator)
-    half, W = jnp.zeros((m, m), A.values.dtype), metric.W
+    half = jnp.zeros((m, m), A.values.dtype)
+    if metric.root is None:
+        factors: list[tuple[Stack, ...]] = [(W,) for W in metric.W]
+    else:
+        factors = list(zip(metric.R, metric.layout.split(metric.root**2), strict=True))
     for batch in plan.batches:
-        half = _add_batch(half, A, W[batch.group], batch)
+        half = _add_batch(half, A, factors[batch.group], batch)
     return half + half.T
 
 
@@ -38,22 +42,22 @@ def _by_rows(A: Operator, metric: Metric, m: int) -> Schur:
     return lax.fori_loop(0, chunks, fill, jnp.zeros((m, m), metric.R[0].dtype))
 
 
-def _add_batch(half: Schur, A: SparseOperator, W: Stack, batch: Batch) -> Schur:
+def _add_batch(half: Schur, A: SparseOperator, factors: tuple[Stack, ...], batch: Batch) -> Schur:
     """A piece is P = H + Hᵀ with H = Σ value·e_p e_qᵀ, and ⟨Aᵢ, B⟩ = 2 Σ value·B[p, q]."""
     weights = 2 * batch.targets.share * gather(A.values, batch.targets.entry)
     tables = (
-        gather(W, batch.members),
         batch.targets.p,
         batch.targets.q,
         weights,
         gather(A.rows, batch.targets.entry),
+        *(gather(stack, batch.members) for stack in factors),
     )
 
     def row_of(source: Slots, block: Count) -> Array:
-        W, p, q, weights, rows = (table[0] if len(table) == 1 else gather(table, block) for table in tables)
+        p, q, weights, rows, *own = (t[0] if len(t) == 1 else gather(t, block) for t in tables)
         values = source.share * gather(A.values, source.entry)
         return scatter_add(
-            jnp.zeros_like(half[0]), rows, weights * _at_places(batch.way, W, source, values, p, q)
+            jnp.zeros_like(half[0]), rows, weights * _at_places(batch.way, source, values, p, q, *own)
         )
 
     def add_chunk(half: Schur, chunk: tuple[Slots, Array]) -> tuple[Schur, None]:
@@ -62,13 +66,17 @@ def _add_batch(half: Schur, A: SparseOperator, W: Stack, batch: Batch) -> Schur:
     return lax.scan(add_chunk, half, (batch.sources, batch.blocks))[0]
 
 
-def _at_places(way: str, W: Square, source: Slots, values: Array, p: Array, q: Array) -> Array:
-    """(WPW)[p, q], for the piece P."""
+def _at_places(
+    way: str, source: Slots, values: Array, p: Array, q: Array, F: Square, w: Square | None = None
+) -> Array:
+    """𝒲(P)[p, q] for the piece P. F is W; or R, where there are weights w."""
     if way == "pairs":
-        left, right = values[0] * gather(W, source.p[0]), gather(W, source.q[0])
+        left, right = values[0] * gather(F, source.p[0]), gather(F, source.q[0])
         return gather(left, p) * gather(right, q) + gather(left, q) * gather(right, p)
     if way == "thin":
-        product = matmul(gather(W, source.p).T * values, gather(W, source.q))
+        product = matmul(gather(F, source.p).T * values, gather(F, source.q))
     else:
-        product = matmul(W, jnp.zeros_like(W).at[source.p, source.q].add(values), W)
-    return gather(product.reshape(-1), p * len(W) + q) + gather(product.reshape(-1), q * len(W) + p)
+        product = matmul(F.T, jnp.zeros_like(F).at[source.p, source.q].add(values), F)
+    if w is not None:
+        product = matmul(F, w * product, F.T)
+    return gather(product.reshape(-1), p * len(F) + q) + gather(product.reshape(-1), q * len(F) + p)

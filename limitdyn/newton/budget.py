@@ -1,4 +1,4 @@
-"""What following the path would take on a given problem: which factors, how much memory, how long."""
+"""What Newton's method would take on a given problem: which factors, how much memory, how long."""
 
 import math
 from contextlib import AbstractContextManager
@@ -18,14 +18,14 @@ _STEPS = 20  # of a typical path
 
 class Budget(eqx.Module):
     plan: Plan
-    price: float = eqx.field(static=True)  # of a whole path, in ADMM iterations
+    price: float = eqx.field(static=True)  # in ADMM iterations
     bytes: int = eqx.field(static=True)
     by_cholesky: bool = eqx.field(static=True)
     by_qr: bool = eqx.field(static=True)
 
 
 def budget_for(sdp: SDP, qr_at_most: float = math.inf) -> Budget | str:
-    """The budget, or why the system does not fit."""
+    """The budget of a whole path, or why the system does not fit."""
     layout, m = sdp.layout, sdp.m
     if reason := shortage(cholesky_bytes(layout, m, sdp.dtype), m):
         return reason
@@ -33,10 +33,23 @@ def budget_for(sdp: SDP, qr_at_most: float = math.inf) -> Budget | str:
     by_qr = qr <= min(qr_at_most, _QR_AT_MOST) and not shortage(qr_bytes(layout, m, sdp.dtype), m)
     by_cholesky = qr > _QR_ALWAYS or not by_qr
     plan, assembly = plan_for(sdp.A, layout, m) if by_cholesky else (Plan(None), qr)
-    iteration = _EIGH * layout.work + 300 * layout.size + _GROUP * len(layout.groups)
-    step = 5 * iteration + assembly + m**3 / 3 + 400 * m**2
     needed = (qr_bytes if by_qr else cholesky_bytes)(layout, m, sdp.dtype)
-    return Budget(plan, _STEPS * step / iteration, needed, by_cholesky, by_qr)
+    return Budget(plan, _STEPS * _step_price(sdp, assembly), needed, by_cholesky, by_qr)
+
+
+def resolvent_budget(sdp: SDP) -> Budget | str:
+    """The budget of one solve with ADMM's Jacobian, or why the system does not fit."""
+    needed = cholesky_bytes(sdp.layout, sdp.m, sdp.dtype)
+    if reason := shortage(needed, sdp.m):
+        return reason
+    plan, assembly = plan_for(sdp.A, sdp.layout, sdp.m, weighted=True)
+    return Budget(plan, _step_price(sdp, assembly), needed, True, False)
+
+
+def _step_price(sdp: SDP, assembly: float) -> float:
+    layout, m = sdp.layout, sdp.m
+    iteration = _EIGH * layout.work + 300 * layout.size + _GROUP * len(layout.groups)
+    return 5 + (assembly + m**3 / 3 + 400 * m**2) / iteration
 
 
 def newton_threads(sdp: SDP) -> AbstractContextManager:

@@ -17,7 +17,7 @@ from ..base.linalg import Scalar, Vector, eigh, inner, norm, ratio, symmetrise
 from ..problem.blocks import Diagonal, Layout, Stack
 from ..problem.operator import Multipliers
 from .metric import product
-from .system import Constraints, free_count
+from .system import Constraints
 
 _COLD_SIZE = 16.0  # of X and S at a cold start, in the units of b and C
 
@@ -54,9 +54,7 @@ class Point(NamedTuple):
 
 def complementarity(layout: Layout, point: Point) -> Scalar:
     """μ, the mean of the eigenvalues of XS and of τκ."""
-    return (inner(point.scaled, point.scaled) + point.tau * point.kappa) / (
-        layout.order - free_count(layout) + 1
-    )
+    return (inner(point.scaled, point.scaled) + point.tau * point.kappa) / (layout.order - layout.free + 1)
 
 
 def diagonal_matrix(layout: Layout, values: Diagonal) -> Vector:
@@ -66,12 +64,12 @@ def diagonal_matrix(layout: Layout, values: Diagonal) -> Vector:
 
 def on_cones(layout: Layout, values: Array, otherwise: Array | float = 0.0) -> Array:
     """`values` with `otherwise` on the free variables, for a flat vector or a diagonal."""
-    return jnp.where(jnp.arange(len(values)) < len(values) - free_count(layout), values, otherwise)
+    return jnp.where(jnp.arange(len(values)) < len(values) - layout.free, values, otherwise)
 
 
 def completed(layout: Layout, point: Point) -> Point:
     """`point` with X formed from its factor, and with free variables weighed like active conic ones."""
-    R, count = point.R, free_count(layout)
+    R, count = point.R, layout.free
     if count:
         size = (point.tau + jnp.abs(point.X[-count:])) / jnp.sqrt(complementarity(layout, point))
         R = (*R[:-1], jnp.sqrt(size)[:, None, None])

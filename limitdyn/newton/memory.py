@@ -12,7 +12,6 @@ from jaxtyping import Array
 from ..base.errors import InputError
 from ..problem.blocks import Layout
 from .plan import DENSE_COPY
-from .system import free_count
 
 _USABLE = 0.75  # of the memory; the rest is for the problem, ADMM and the system's other users
 _ASSUMED = 2**33  # bytes, where the platform does not tell
@@ -21,7 +20,7 @@ _LIMIT_FILES = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_
 
 def cholesky_bytes(layout: Layout, m: int, dtype: np.dtype) -> int:
     """M and three copies on the way to its factor, the free variables' system, and a step's matrices."""
-    free = free_count(layout)
+    free = layout.free
     rows = 4 * min(m * layout.size, max(DENSE_COPY, layout.size))
     return dtype.itemsize * (4 * m**2 + 3 * m * free + 4 * free**2 + rows + 50 * layout.size)
 

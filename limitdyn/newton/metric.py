@@ -1,4 +1,4 @@
-"""The weighting 𝒲(V) = WVW, with W = RRᵀ on each block, that defines the system M = 𝒜𝒲𝒜*."""
+"""The weighting 𝒲(V) = R(w ∘ RᵀVR)Rᵀ on each block, which defines the system M = 𝒜𝒲𝒜*."""
 
 import equinox as eqx
 import numpy as np
@@ -9,22 +9,29 @@ from ..problem.blocks import Layout, Stack
 
 
 class Metric(eqx.Module):
-    """R for each group of blocks."""
+    """R for each group of blocks, and √w. Without `root`, w is one and 𝒲(V) = WVW for W = RRᵀ."""
 
     R: tuple[Stack, ...]
     layout: Layout = eqx.field(static=True)
+    root: Vector | None = None
 
     def to_scaled(self, V: Vector) -> Vector:
-        """RᵀVR."""
-        return self._congruence([R.mT for R in self.R], V)
+        """√w ∘ RᵀVR."""
+        scaled = self._congruence([R.mT for R in self.R], V)
+        return scaled if self.root is None else self.root * scaled
 
     def from_scaled(self, V: Vector) -> Vector:
-        """RVRᵀ."""
-        return self._congruence(list(self.R), V)
+        """R(√w ∘ V)Rᵀ."""
+        return self._congruence(list(self.R), V if self.root is None else self.root * V)
 
     def weigh(self, V: Vector) -> Vector:
-        """𝒲(V), in two products."""
-        return self._congruence(self.W, V)
+        """𝒲(V)."""
+        return self._congruence(self.W, V) if self.root is None else self.from_scaled(self.to_scaled(V))
+
+    @property
+    def free(self) -> int:
+        """How many variables truly have an infinite weight. A w gives free ones a finite weight too."""
+        return self.layout.free if self.root is None else 0
 
     @property
     def W(self) -> list[Stack]:

@@ -9,6 +9,8 @@ places that other pieces of its block use. With k entries in a block of order n 
 
 Pieces are sorted by size and cut into batches that share a way. A batch meets only itself and the lighter
 ones; symmetry gives the rest. Fujisawa, Kojima and Nakata make the same choice row by row.
+
+Entrywise weights w rule out the first way, and add two full products to each of the others.
 """
 
 import functools
@@ -67,13 +69,16 @@ class _Pattern(NamedTuple):
     size: Indices  # of the entry's piece
 
 
-def plan_for(A: Operator, layout: Layout, m: int) -> tuple[Plan, float]:
+def plan_for(A: Operator, layout: Layout, m: int, weighted: bool = False) -> tuple[Plan, float]:
     """The cheapest plan that the pattern allows, if it is known, and its cost."""
-    by_rows = m * (4 * layout.work + 4 * _STREAMED * layout.size + min(_application_costs(A, layout, m)))
+    products = (8 if weighted else 4) * layout.work
+    by_rows = m * (products + 4 * _STREAMED * layout.size + min(_application_costs(A, layout, m)))
     if not isinstance(A, SparseOperator) or is_traced(A.rows, A.upper) or by_rows < _BATCH / 4:
         return Plan(None), by_rows
     patterns = [_pattern(np.asarray(A.rows), np.asarray(A.upper), group, m) for group in layout.groups]
-    choices = [_cheapest_cuts(pattern, g.n, m) for pattern, g in zip(patterns, layout.groups, strict=True)]
+    choices = [
+        _cheapest_cuts(pattern, g.n, m, weighted) for pattern, g in zip(patterns, layout.groups, strict=True)
+    ]
     cost = sum(cost - len(cuts) * 0.9 * _BATCH for cost, cuts in choices)
     if cost >= by_rows:
         return Plan(None), by_rows
@@ -108,7 +113,9 @@ def _pattern(rows: Indices, upper: Indices, group: Group, m: int) -> _Pattern:
     )
 
 
-def _cheapest_cuts(pattern: _Pattern, n: int, m: int) -> tuple[float, list[tuple[int, int, str]]]:
+def _cheapest_cuts(
+    pattern: _Pattern, n: int, m: int, weighted: bool
+) -> tuple[float, list[tuple[int, int, str]]]:
     """The cost, and for each batch the bounds (least, most] on the size of its pieces and its way."""
     octaves = np.ceil(np.log2(pattern.size))
     bounds = [0, *(int(pattern.size[octaves == octave].max()) for octave in np.unique(octaves))]
@@ -131,6 +138,10 @@ def _cheapest_cuts(pattern: _Pattern, n: int, m: int) -> tuple[float, list[tuple
                 "thin": count * (spread + (2 * k + _STREAMED) * n**2 + 2 * _STREAMED * k * n),
                 "dense": count * (spread + (4 * n + 2 * _STREAMED) * n**2 + _INDEXED * k),
             }
+            if weighted:
+                costs = {
+                    way: costs[way] + count * (4 * n + 3 * _STREAMED) * n**2 for way in ("thin", "dense")
+                }
             way, (below, cuts) = min(costs, key=costs.__getitem__), cheapest(low)
             options.append((below + costs[way] + _BATCH, [*cuts, (bounds[low], k, way)]))
         return min(options, default=(0.0, []))

@@ -8,7 +8,6 @@ from ..base.control import select
 from ..base.linalg import Count, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES
 from .embedding import Embedding, Point
-from .system import free_count
 
 
 def certify_point(
@@ -30,7 +29,7 @@ def certify_point(
 
     no_X, y = measure(problem.b, point.y, A.add_adjoint(point.S, point.y), point.kappa)
     no_y, X = measure(-problem.c, point.X, A(point.X), point.kappa)
-    if free_count(problem.layout):
+    if problem.layout.free:
         free = measure(-problem.c, free_ray, A(free_ray), jnp.inf)
         no_y, X = select(free[0] < no_y, free, (no_y, X))
     miss, primal = jnp.minimum(no_X, no_y), no_X <= no_y

@@ -24,7 +24,7 @@ from ..problem.operator import Multipliers
 from .boundary import LANCZOS_FROM, cholesky, least_eigenvalue
 from .embedding import Embedding, Point, complementarity, completed, diagonal_matrix, on_cones
 from .metric import product
-from .system import System, free_count
+from .system import System
 
 _WANTED, _TOLERATED = 1e-2, 0.2  # errors of a direction, as shares of the primal residual
 _RETREAT, _MOST_RETREATS = 0.8, 20
@@ -142,7 +142,7 @@ def _move(layout: Layout, point: Point, step: Direction, fraction: Scalar) -> Po
 
 def _free_part(layout: Layout, point: Point, x: Vector) -> Vector:
     """RxRᵀ on the free variables, and zero on the cones."""
-    count = free_count(layout)
+    count = layout.free
     return jnp.pad(x[len(x) - count :] * point.R[-1].reshape(-1)[:count] ** 2, (len(x) - count, 0))
 
 

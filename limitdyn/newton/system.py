@@ -1,6 +1,6 @@
 """The linear system of order m: the nearest point, in a metric, that meets linear constraints.
 
-With T = 𝒜(R · Rᵀ), so that M = TTᵀ, find x and y with
+With T = 𝒜(R(√w ∘ ·)Rᵀ), so that M = TTᵀ, find x and y with
 
     Tx = r,    x − Tᵀy = h  on the cones,    −Tᵀy = h  on free variables.
 
@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float
 from ..base.arrays import epsilon
 from ..base.control import select
 from ..base.linalg import Count, Scalar, Square, Vector, gather, inner, matmul, norm, ratio, scatter_add
-from ..problem.blocks import Layout
 from ..problem.operator import Multipliers, Operator
 from .assembly import assemble
 from .metric import Metric, triangle
@@ -94,7 +93,7 @@ class System(eqx.Module):
     def _with_free(
         cls, constraints: Constraints, metric: Metric, units: Multipliers, U: Square, Q: Array | None
     ) -> "System":
-        count = free_count(metric.layout)
+        count = metric.free
         if not count:
             return cls(constraints, metric, units, U, Q, U[:, :0], U[:0, :0])
         if Q is None:
@@ -113,7 +112,7 @@ class System(eqx.Module):
 
     def solve(self, h: Vector, r: Multipliers, enough: Scalar) -> Answer:
         """Refined against T itself, by conjugate gradients, until the error is `enough` or stops falling."""
-        r, count = jnp.where(self.constraints.kept, r, 0), free_count(self.metric.layout)
+        r, count = jnp.where(self.constraints.kept, r, 0), self.metric.free
 
         def refine(old: _Refinement) -> _Refinement:
             # The first pass puts y on the equations of the free variables. Later ones keep it there.
@@ -155,11 +154,6 @@ class System(eqx.Module):
         halves = matmul(self.Q, z) * weights / 2
         x = jnp.zeros(self.metric.layout.size, z.dtype)
         return scatter_add(scatter_add(x, upper, halves), lower, halves), y, free, inner(z, z)
-
-
-def free_count(layout: Layout) -> int:
-    """Free variables lie at the end of a flat vector."""
-    return layout.groups[-1].number if layout.groups[-1].free else 0
 
 
 def _svec(metric: Metric) -> tuple[Array, Array, Array]:

@@ -120,6 +120,11 @@ class Layout:
         return max(group.n for group in self.groups)
 
     @property
+    def free(self) -> int:
+        """The number of free variables. They lie at the end of a flat vector."""
+        return self.groups[-1].number if self.groups[-1].free else 0
+
+    @property
     def work(self) -> int:
         """Σ n³, to which the cost of a projection is proportional."""
         return sum(group.number * group.n**3 for group in self.groups)

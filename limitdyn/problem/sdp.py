@@ -183,6 +183,17 @@ class SDP(eqx.Module):
         return self.layout.wrap(flat)
 
 
+def check_problem(sdp: Any) -> None:
+    """Refuse anything but a single problem."""
+    if not isinstance(sdp, SDP):
+        raise InputError(f"expected an SDP, not {type(sdp).__name__}; limitdyn.load reads a file or a name")
+    if sdp.b.ndim > 1:
+        raise InputError(
+            f"this SDP is a stack of problems, of shape {sdp.b.shape[:-1]}; map over it, as in "
+            'jax.vmap(limitdyn.solve)(stack), or give limitdyn.sweep a list as its axis "problem"'
+        )
+
+
 def stack_problems(problems: Sequence[SDP]) -> SDP:
     """Problems of one structure as a single pytree with a leading axis, ready for `vmap`."""
     structures = {(jax.tree.structure(sdp), tuple(map(np.shape, jax.tree.leaves(sdp)))) for sdp in problems}

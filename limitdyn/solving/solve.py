@@ -15,7 +15,7 @@ from ..base import arrays
 from ..base.errors import InputError, InputWarning
 from ..problem.blocks import Matrix
 from ..problem.equilibration import equilibrate
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, check_problem
 from ..psd.projectors import choose_projector
 from .engine import ADMMEngine, Engine
 from .rescue import through_face
@@ -80,8 +80,7 @@ def prepare(
     method: str = "admm",
 ) -> tuple[Engine, Any]:
     """Check the options of a run. Returns its engine, with the default recording, and its flat start."""
-    if not isinstance(sdp, SDP):
-        raise InputError(f"expected an SDP, not {type(sdp).__name__}; limitdyn.load reads a file or a name")
+    check_problem(sdp)
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if method == "newton" and accelerate:

@@ -1,0 +1,56 @@
+"""Solving with the Jacobian of ADMM's step: (λ − δ′(Z))d = r, through the system of order m.
+
+In Z's eigenbasis Π₊′ multiplies by weights Ω, and −δ′ = 𝒫Ω + 𝒫⊥(1 − Ω). With D = λ + 1 − Ω the equation
+reads D ∘ d + 𝒫((2Ω − 1) ∘ d) = r. Naming the second term −𝒜*y gives M = 𝒜𝒲𝒜* with w = (λ + Ω)/D.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..base.arrays import epsilon
+from ..base.linalg import Scalar, Vector, eigh, norm
+from ..problem.blocks import Layout, Stack
+from ..psd.projection import jacobian_weights
+from .metric import Metric
+from .system import Constraints, System
+
+
+class Slopes(NamedTuple):
+    """The derivative of the projection: weights Ω and 1 − Ω, each to full relative accuracy, in a basis."""
+
+    Q: tuple[Stack, ...]
+    primal: Vector
+    dual: Vector
+
+    @classmethod
+    def at(cls, layout: Layout, Z: Vector) -> "Slopes":
+        spectra = [eigh(stack) for stack in layout.split(Z)]
+        values = [jnp.ones_like(v) if g.free else v for g, (v, _) in zip(layout.groups, spectra, strict=True)]
+        primal, dual = (layout.join(jacobian_weights(sign * v) for v in values) for sign in (1, -1))
+        return cls(tuple(Q for _, Q in spectra), primal, dual)
+
+
+class Resolvent(eqx.Module):
+    """(λ − δ′)⁻¹ for one λ > 0. The condition number of its system can reach 1/λ²."""
+
+    system: System
+    primal: Vector  # λ + Ω
+    dual: Vector  # λ + 1 − Ω
+
+    @classmethod
+    def of(cls, constraints: Constraints, layout: Layout, slopes: Slopes, shift: Scalar) -> "Resolvent":
+        primal, dual = shift + slopes.primal, shift + slopes.dual
+        metric = Metric(slopes.Q, layout, jnp.sqrt(primal / dual))
+        system, _ = System.by_cholesky(constraints, metric, jnp.full_like(shift, epsilon(shift.dtype)))
+        return cls(system, primal, dual)
+
+    def solve(self, r: Vector, rtol: float) -> Vector:
+        """Refined until 𝒜 sees an error of `rtol`·‖r‖, or as little as rounding allows."""
+        metric, A = self.system.metric, self.system.constraints.A
+        basis, mean = Metric(metric.R, metric.layout), jnp.sqrt(self.primal * self.dual)
+        turned, image = basis.to_scaled(r), A(r)
+        h = (self.primal - self.dual) / mean * turned
+        x = self.system.solve(h, jnp.zeros_like(image), rtol * norm(image)).x
+        return basis.from_scaled(turned / self.primal + x / mean)
