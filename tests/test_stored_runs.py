@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import jax
@@ -12,6 +13,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import mixed_sdp, partition
 
 import limitdyn as ld
+from limitdyn.runs import job
+from limitdyn.runs.chunks import Chunks
+from limitdyn.runs.driver import Driver
+from limitdyn.solving.engine import Progress
 
 VERSION_1 = Path(__file__).parent / "stored" / "version-1"
 
@@ -121,6 +126,26 @@ def test_damaged_checkpoint_is_reported_and_kept(finished, damage):
 def test_time_limit(tmp_path):
     run = ld.run("sdp3", tol=0, max_iters=2 * 10**9, time_limit=0.5, out=tmp_path)
     assert run.solution.status == "time_limit" == ld.load_run(tmp_path).report["status"]
+
+
+def test_a_newton_step_that_would_pass_the_time_limit_is_not_begun():
+    driver = Driver(time_limit=100)
+    for step in range(2):
+        assert driver.stop_reason is None  # the first step's time is mostly compiling
+        driver.chunks = Chunks(1) if step == 0 else driver.chunks
+        driver.chunks.note(
+            Progress(step, True, 1.0, "Newton"), Progress(step + 1, True, 1.0, "Newton"), 200.0
+        )
+    assert driver.stop_reason == "time_limit"
+
+
+def test_ctrl_c_during_the_attempt_on_the_face_is_reported(monkeypatch):
+    def interrupted(engine, solution, solve, stop):
+        signal.raise_signal(signal.SIGINT)
+        return solution
+
+    monkeypatch.setattr(job, "through_face", interrupted)
+    assert ld.run(partition(), method="auto", tol=1e-20).report["status"] == "interrupted"
 
 
 def test_newer_format_is_refused(finished):

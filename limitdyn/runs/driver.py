@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from tqdm import tqdm
 
 from ..admm.solution import Solution
@@ -19,6 +18,7 @@ from ..base.arrays import check_positive
 from ..base.status import Status
 from ..solving.engine import Engine
 from .checkpoint import Checkpoint
+from .chunks import Chunks
 from .store import MAIN
 
 _SAVE_SECONDS = 5.0
@@ -34,7 +34,8 @@ class Driver:
         self.time_limit = math.inf if time_limit is None else time_limit
         self.share = 1.0  # of the time limit that may be used by the end of the present phase
         self.progress, self.interrupted = progress, False
-        self.next_step = 0.0  # seconds; a Newton step that would pass the limit is not begun
+        self.chunks = Chunks(0)
+        self.seconds_per_iteration: float | None = None  # of ADMM, in the last phase that showed it
         self.began, self.earlier_seconds = time.monotonic(), 0.0
 
     @property
@@ -46,7 +47,7 @@ class Driver:
     def stop_reason(self) -> str | None:
         if self.interrupted:
             return "interrupted"
-        ahead = time.monotonic() - self.began + self.next_step
+        ahead = time.monotonic() - self.began + self.chunks.newton_seconds
         return "time_limit" if ahead >= self.share * self.time_limit else None
 
     def run(
@@ -67,13 +68,14 @@ class Driver:
         solution = jax.device_get(engine.solution(state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
         status = Status.named(self.stop_reason or "interrupted") if cut_short else solution.status
-        self.next_step *= cut_short
+        self.seconds_per_iteration = self.chunks.admm_seconds or self.seconds_per_iteration
+        self.chunks = self.chunks if cut_short else Chunks(0)
         return dataclasses.replace(solution, status=status, history=solution.history.trimmed())
 
     def _iterate(
         self, engine: Engine, state: Any, max_iters: int, checkpoint: Checkpoint | None, label: str | None
     ) -> Any:
-        now, chunk, newton_chunks, saved_at = engine.progress(state), 1, 0, -math.inf
+        now, saved_at, self.chunks = engine.progress(state), -math.inf, Chunks(engine.sdp.layout.work)
         with tqdm(
             desc=label or now.phase,
             total=max_iters,
@@ -84,18 +86,12 @@ class Driver:
         ) as bar:
             while now.iterations < max_iters and now.running and not self.stop_reason:
                 began, last = time.monotonic(), now
-                state = engine.advance(state, min(now.iterations + chunk, max_iters))
+                state = engine.advance(state, min(now.iterations + self.chunks.length, max_iters))
                 now = engine.progress(state)
-                done = now.iterations - last.iterations
-                # A Newton step can take as long as thousands of iterations of ADMM.
-                same, seconds = now.phase == last.phase, time.monotonic() - began
-                chunk = _next_chunk(engine.sdp.layout.work, done, seconds) if same else 1
-                # The first steps of a phase include its compiling.
-                newton_chunks = newton_chunks + 1 if same and done and now.phase != "ADMM" else 0
-                self.next_step = seconds / done if newton_chunks > 1 else 0.0
-                bar.set_description(label or now.phase, refresh=not same)
+                self.chunks.note(last, now, time.monotonic() - began)
+                bar.set_description(label or now.phase, refresh=now.phase != last.phase)
                 bar.set_postfix_str(f"r_max {now.r_max:.1e}", refresh=False)
-                bar.update(done)
+                bar.update(now.iterations - last.iterations)
                 if checkpoint and time.monotonic() - saved_at >= _SAVE_SECONDS:
                     checkpoint.save(state, self.seconds)
                     saved_at = time.monotonic()
@@ -119,13 +115,3 @@ class Driver:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)
-
-
-def _next_chunk(work: int, iterations: int, seconds: float) -> int:
-    """How many iterations to run next, after a chunk of `iterations` that took `seconds`.
-
-    Every chunk has to map its working memory anew, so large problems get longer ones. But a fast path can
-    give way to `eigh` at any moment, and Ctrl-C should act within seconds even at that pace.
-    """
-    wanted = np.clip(work / 5e8, 0.4, 3.0) * iterations / max(seconds, 1e-9)
-    return max(1, int(min(wanted, 8 * iterations, 2e10 / work)))

@@ -8,11 +8,12 @@ from ..admm.anderson import Anderson
 from ..admm.solution import Solution
 from ..base.arrays import check_count
 from ..base.errors import InputError
+from ..base.status import Status
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..solving.engine import Engine
-from ..solving.rescue import through_face
+from ..solving.rescue import through_face, wants_face
 from ..solving.solve import DEFAULT_MAX_ITERS, on_face, prepare, recording, warn_if_held_back
 from .driver import Driver
 from .report import RunReport, run_report
@@ -85,6 +86,8 @@ def solve_job(
             lambda reduced: driver.run(on_face(engine, reduced), None, left, FACE, "Newton, on the face"),
             lambda: driver.stop_reason is not None,
         )
+    if wants_face(engine, solution) and driver.stop_reason:
+        solution = dataclasses.replace(solution, status=Status.named(driver.stop_reason))
     driver.share = 1.0
     return Job(default_name if name is None else name, engine, driver, solution)
 

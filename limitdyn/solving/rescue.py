@@ -18,18 +18,21 @@ from .engine import Engine
 _MOST_CONSTRAINTS = 3000  # reducing takes several eigendecompositions of this order
 
 
+def wants_face(engine: Engine, solution: Solution) -> bool:
+    """With r_local met, only the units of the data hold r_max up, and no face changes those."""
+    stuck = solution.status == "no_progress" and 0 < float(engine.method.tol) <= solution.r_local
+    return bool(engine.name == "auto" and stuck and engine.sdp.m <= _MOST_CONSTRAINTS)
+
+
 def through_face(
     engine: Engine, solution: Solution, solve: Callable[[SDP], Solution], stop: Callable[[], bool] = bool
 ) -> Solution:
     """`solution`, or a better one from `solve` on the reduced problem. Host work, for concrete results."""
-    tol = float(engine.method.tol)
-    # With r_local met, only the units of the data hold r_max up, and no face changes those.
-    stuck = engine.name == "auto" and solution.status == "no_progress" and 0 < tol <= solution.r_local
-    if not stuck or engine.sdp.m > _MOST_CONSTRAINTS:
+    if not wants_face(engine, solution):
         return solution
     try:
         face = reduced_from(Survey(engine.sdp, stop=stop))
-        lifted = face.lift(solve(face.sdp), tol) if face.rounds else solution
+        lifted = face.lift(solve(face.sdp), float(engine.method.tol)) if face.rounds else solution
     except (InputError, OutOfTime):  # too large, in single precision, or infeasible on the face
         return solution
     if not shortfall(lifted.r_max, lifted.r_local) < shortfall(solution.r_max, solution.r_local):
