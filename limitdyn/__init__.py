@@ -17,6 +17,7 @@ from .diagnosis.diagnose import Diagnosis, diagnose
 from .formats.conic import from_cvxpy
 from .formats.load import load
 from .formats.sdpa import write_sdpa
+from .forward.forecast import Forecast, fast_forward
 from .geometry.faces import Face, reduce_face
 from .geometry.facts import Regularity, regularity
 from .problem.blocks import BlockMatrix
@@ -52,6 +53,7 @@ __all__ = [
     "Explanation",
     "Face",
     "Feedback",
+    "Forecast",
     "Geometric",
     "History",
     "InputError",
@@ -74,6 +76,7 @@ __all__ = [
     "degenerate",
     "diagnose",
     "explain",
+    "fast_forward",
     "from_cvxpy",
     "hamming_theta",
     "kkt_residuals",

@@ -33,6 +33,11 @@ def phi():
     ]
 
 
+def forecast():
+    sdp = ld.load("sdp3", dtype=F32)
+    return (lambda Z: ld.fast_forward(sdp, Z, 1.0, 1000).dZ), [np.eye(6, dtype=F32)]
+
+
 CASES = {
     "small solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), accelerate=True),
     "tracked solve": lambda: vmapped_solve(ld.load("maxcut-64", dtype=F32)),
@@ -42,6 +47,7 @@ CASES = {
     "auto": lambda: vmapped_solve(ld.load("maxcut-100", dtype=F32), method="auto"),
     "second derivative": lambda: (jax.vmap(ld.psd_second_derivative), [np.ones((2, 5, 5), F32)] * 3),
     "limit map": phi,
+    "fast-forward": forecast,
 }
 
 

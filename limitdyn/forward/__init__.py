@@ -1,0 +1,1 @@
+"""Fast-forward: ADMM's own course, in implicit steps of many iterations."""

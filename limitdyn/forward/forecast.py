@@ -1,0 +1,178 @@
+"""`fast_forward`, and what it returns."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..admm.steps import Sigma, as_sigma
+from ..base import arrays
+from ..base.errors import InputError
+from ..base.linalg import Scalar
+from ..base.status import CODES, Status
+from ..newton.budget import Budget, newton_threads, resolvent_budget
+from ..newton.memory import checked_under_vmap
+from ..problem.blocks import Matrix
+from ..problem.sdp import SDP, check_problem
+from .flow import Flow
+from .march import March, State
+
+Series = Float[Any, "*batch records"]
+
+DEFAULT_RTOL, DEFAULT_RECORDS = 0.03, 1024
+
+
+class Forecast(eqx.Module):
+    """ADMM's course from an iterate. Iterations count from there.
+
+    Under `jit` and `vmap` the series keep their full length, padded with iteration 0 and NaN, and `spikes`
+    is padded with −1.
+
+    Attributes:
+        Z: the iterate at the last of `iterations`.
+        dZ, r_p, r_d, r_g, r_max: what `solve(..., scale=False)` would record at `iterations`.
+        error: an estimate of the relative error of `dZ` and `r_max`, and of Z against the distance travelled.
+        trusted_until: up to here `error` is within `rtol`, but for moments at a spike.
+        spikes: the last 64 iterations at which the angle between steps leaps tenfold.
+        work: the cost, in ADMM iterations, by a count of flops.
+        status: "ok" at `iters` or at `tol`; "max_iters" if `max_work` came first; "no_progress" if the step
+            fell to the level of rounding; "not_finite" or "invalid_sigma".
+    """
+
+    Z: Matrix
+    iterations: Int[Any, "*batch records"]
+    dZ: Series
+    r_p: Series
+    r_d: Series
+    r_g: Series
+    r_max: Series
+    error: Series
+    trusted_until: Int[Any, "*batch"]
+    spikes: Int[Any, "*batch spikes"]
+    newton_steps: Int[Any, "*batch"]
+    work: Float[Any, "*batch"]
+    status: Status
+
+    def iterations_to(self, tol: Any) -> Float[Array, "*batch"]:
+        """When r_max first falls below `tol`; infinite if not in the forecast. Mind `trusted_until`."""
+        return _first_below(self.iterations, self.r_max, arrays.as_tolerance(tol, "tol", self.r_max.dtype))
+
+    def trimmed(self) -> "Forecast":
+        """Without the padding, as NumPy arrays. Not for traced values."""
+        host = jax.device_get(self)
+        records, spikes = (
+            int(np.max(np.sum(v > 0, axis=-1), initial=0)) for v in (host.iterations, host.spikes)
+        )
+        names = "iterations", "dZ", "r_p", "r_d", "r_g", "r_max", "error"
+        series = {name: getattr(host, name)[..., :records] for name in names}
+        return dataclasses.replace(host, spikes=host.spikes[..., :spikes], **series)
+
+
+def fast_forward(
+    sdp: SDP,
+    Z: Matrix,
+    sigma: Sigma,
+    iters: Any,
+    *,
+    tol: Any = 0.0,
+    rtol: Any = DEFAULT_RTOL,
+    max_work: Any = 2e6,
+    records: int = DEFAULT_RECORDS,
+) -> Forecast:
+    """Predict `iters` iterations of ADMM from Z = X − σS, with σ as in `admm_step`.
+
+    Where ADMM drifts, one implicit step covers many iterations. Where that would be dearer, where the iterate
+    turns, or if Newton's system does not fit, plain iterations are taken. Works under `jit` and `vmap`.
+
+    Args:
+        tol: stop once r_max is below this.
+        rtol: the relative error to aim within, and up to which the forecast is trusted.
+        max_work: stop after about this much work, in ADMM iterations.
+        records: the most points to keep.
+    """
+    march = plan_march(sdp, Z, sigma, iters, tol, rtol, records)
+    with newton_threads(sdp):
+        state = advance(march, start(march), arrays.as_tolerance(max_work, "max_work", sdp.dtype))
+        forecast = jax.block_until_ready(forecast_of(march, state))
+    return forecast if arrays.is_traced(forecast) else forecast.trimmed()
+
+
+def plan_march(
+    sdp: SDP,
+    Z: Matrix,
+    sigma: Sigma,
+    iters: Any,
+    tol: Any,
+    rtol: Any = DEFAULT_RTOL,
+    records: int = DEFAULT_RECORDS,
+) -> March:
+    check_problem(sdp)
+    arrays.check_positive(rtol, "rtol")
+    budget = resolvent_budget(sdp)
+    return March(
+        Flow(sdp, as_sigma(sigma, sdp)),
+        sdp.flatten(Z, "Z"),
+        _as_iterations(iters),
+        arrays.as_tolerance(tol, "tol", sdp.dtype),
+        arrays.on_device(rtol, sdp.dtype),
+        budget if isinstance(budget, Budget) else None,
+        arrays.check_count(records, "records", least=2),
+    )
+
+
+@eqx.filter_jit
+def start(march: March) -> State:
+    return march.start()
+
+
+@eqx.filter_jit
+def advance(march: March, state: State, work: Scalar) -> State:
+    return march.advance(state, work)
+
+
+@eqx.filter_jit
+def forecast_of(march: March, state: State) -> Forecast:
+    position, sdp, code = state.position, march.flow.sdp, march.code(state)
+    order = jnp.argsort(position.records.iterations == 0, stable=True)
+    dZ, r_p, r_d, r_g, error = position.records.values[order].T
+    found, Z = position.watch.found, sdp.layout.symmetrise(position.stencil.Z)
+    return Forecast(
+        Z=sdp.wrap(checked_under_vmap(Z, march.budget.bytes, sdp.m) if march.budget else Z),
+        iterations=position.records.iterations[order],
+        dZ=dZ,
+        r_p=r_p,
+        r_d=r_d,
+        r_g=r_g,
+        r_max=jnp.maximum(jnp.maximum(r_p, r_d), r_g),
+        error=error,
+        trusted_until=position.trust.until,
+        spikes=jnp.roll(found[::-1], jnp.sum(found >= 0)),
+        newton_steps=state.newton_steps,
+        work=state.work,
+        status=Status(jnp.where(code == CODES["running"], CODES["max_iters"], code)),
+    )
+
+
+def _as_iterations(iters: Any) -> Int[Array, ""]:
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    most = min(np.iinfo(dtype).max // 2, 10**15)
+    if not arrays.is_traced(arrays.check_tolerance(iters, "iters")) and not (
+        iters <= most and iters % 1 == 0
+    ):
+        raise InputError(f"iters must be a whole number up to {most:.0e}, not {iters}")
+    return arrays.on_device(iters, dtype)
+
+
+@jax.jit
+def _first_below(iterations: Array, r_max: Array, tol: Scalar) -> Array:
+    """Between records, log r_max is taken to be linear."""
+    k, logs = (jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, 1)]) for v in (iterations, jnp.log(r_max / tol)))
+    after = jnp.argmax(logs < 0, axis=-1, keepdims=True)
+    pair = jnp.concatenate([jnp.maximum(after - 1, 0), after], axis=-1)
+    (k0, k1), (above, below) = (jnp.moveaxis(jnp.take_along_axis(v, pair, -1), -1, 0) for v in (k, logs))
+    share = jnp.where(k0 < k1, above / (above - below), 0)
+    return jnp.where(below < 0, jnp.ceil(k0 + share * (k1 - k0)), jnp.inf)

@@ -1,0 +1,94 @@
+"""The two ways to cover h iterations: one by one, or in one implicit step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..base.control import select
+from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, norm, ratio
+from ..newton.resolvent import Resolvent, Slopes
+from ..newton.system import Constraints
+from .flow import Flow, Reading
+from .spikes import Watch
+from .stencil import Guess
+
+MOST_NEWTON_STEPS = 10
+_HOPELESS = 1e4  # a residual this many times the step
+_LINEAR_TOLERANCE = 1e-6
+
+
+class Walk(NamedTuple):
+    """After `done` iterations."""
+
+    done: Count
+    Z: Vector
+    X: Vector
+    step: Vector
+    previous: Vector
+    watch: Watch
+
+
+def walk(flow: Flow, start: Walk, last: Reading, guess: Guess, most: Count, k: Count, floor: Scalar) -> Walk:
+    """Up to `most` iterations of ADMM from iterate k, each less the polynomial's step if there is one.
+
+    With that term they converge to the implicit step's solution. They are too slow to reach it, but they
+    remove the fast part of a guess's error, which is the part that leads Newton's method astray.
+    """
+
+    def advance(old: Walk) -> Walk:
+        Z = old.Z + old.step / (1 + guess.slope)
+        step, X = flow.step(Z, last.y)
+        step, count = step - guess.step_at(Z), old.done + 1
+        angle = angle_between(step, norm(step), old.step, norm(old.step))
+        lowest = floor / jnp.sqrt(count.astype(Z.dtype) + 1) + 10 * ratio(last.noise, norm(step))
+        watch = select(count > 0, old.watch.see(angle, lowest, k + count + 1, 1), old.watch)
+        return Walk(count, Z, X, step, old.step, watch)
+
+    def unfinished(state: Walk) -> Flag:
+        # Plain iterations also pause where the step halves, so that a quick fall is recorded.
+        halved = (guess.slope == 0) & (state.done > 0) & (2 * norm(state.step) < last.dZ)
+        return (state.done < most) & ~halved
+
+    return lax.while_loop(unfinished, advance, start)
+
+
+class Landing(NamedTuple):
+    """Where Newton's method stands with δ(Z) = guess.step_at(Z)."""
+
+    Z: Vector
+    X: Vector
+    residual: Vector
+    slow: Vector  # λ(λ − δ′)⁻¹(Z − guess.Z): the part of the correction that outlives the step
+    steps: Count
+    done: Flag
+
+
+def land(
+    flow: Flow, constraints: Constraints, start: Landing, last: Reading, guess: Guess, tolerance: Scalar
+) -> Landing:
+    """−δ is monotone, so a residual F leaves the step wrong by at most ‖F‖. `tolerance` is for that.
+
+    Full steps do best. A line search stalls short of the kinks of Π₊, and a failure only shortens the stride.
+    """
+    layout = flow.sdp.layout
+
+    def newton(old: Landing) -> Landing:
+        resolvent = Resolvent.of(constraints, layout, Slopes.at(layout, old.Z), guess.slope)
+
+        def solve(carry: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], Vector]:
+            answer = resolvent.solve(carry[0], _LINEAR_TOLERANCE)
+            return (guess.slope * (carry[1] + answer), carry[1]), answer
+
+        # The move, and then `slow`, from one compiled solve.
+        move, slow = lax.scan(solve, (old.residual, old.Z - guess.Z), length=2)[1]
+        step, X = flow.step(old.Z + move, last.y)
+        residual = step - guess.step_at(old.Z + move)
+        done = (flow.relative(residual, last) < tolerance) | (norm(residual) < last.noise)
+        return Landing(old.Z + move, X, residual, slow, old.steps + 1, done)
+
+    def unfinished(state: Landing) -> Flag:
+        hopeful = (state.steps < MOST_NEWTON_STEPS) & (norm(state.residual) < _HOPELESS * last.dZ)
+        return ~state.done & hopeful
+
+    return lax.while_loop(unfinished, newton, start)
