@@ -58,7 +58,9 @@ def run_instance(path: Path, folder: Path, max_iters: int, seconds: float | None
     if marker.exists() and marker.read_text() == budget:
         return ld.load_run(folder)
     options: dict = {"out": folder, "resume": True, "time_limit": seconds, "progress": sys.stderr.isatty()}
-    run = ld.diagnose(path, max_iters=max_iters, explain=False, escape=False, cause=False, **options)
+    run = ld.diagnose(
+        path, max_iters=max_iters, explain=False, escape=False, cause=False, forecast=False, **options
+    )
     if run.report["status"] == "interrupted":
         sys.exit(INTERRUPTED)
     marker.write_text(budget)

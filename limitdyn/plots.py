@@ -35,7 +35,11 @@ def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
     """Residuals, ADMM's angle and Newton's steps; for a stall also the σ ramp, and any forecast."""
     report, history = run.report, run.solution.history
     admm, newton = history[~history.newton], history[history.newton]
-    shape = (1, 3 if len(admm) and len(newton) else 2) if run.ramp is None else (3 if run.spectrum else 2, 2)
+    shape = (
+        (1, 3 if len(admm) and len(newton) else 2)
+        if run.ramp is None
+        else (3 if run.spectrum or run.forecast else 2, 2)
+    )
     figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.5 * shape[0]), layout="constrained")
     axes = figure.subplots(*shape, squeeze=False).ravel()
     draw_progress(axes[0], history)
@@ -55,10 +59,16 @@ def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
     if run.ramp is not None:
         draw_ramp(axes[2], run.ramp, report["slopes"])
         axes[2].set_title("Response to σ (dotted: theory)")
-        _draw_forecast(axes[3], run) if run.prediction else _draw_sigma(axes[3], history)
+        _draw_prediction(axes[3], run) if run.prediction else _draw_sigma(axes[3], history)
     if run.spectrum:
         _draw_spectrum(axes[4], run.spectrum)
-        _draw_decay(axes[5], history, report["cause"].get("predicted_rate"))
+    elif run.forecast:
+        axes[5].remove()
+        axes = axes[:5]
+    if run.spectrum or run.forecast:
+        _draw_decay(axes[-1], history, (report.get("cause") or {}).get("predicted_rate"))
+    if run.forecast:
+        _draw_outlook(axes[-1], history, run.forecast, report["forecast"]["trusted_until"])
     for ax in axes:
         ax.grid(alpha=0.25)
         ax.legend(fontsize=9)
@@ -166,7 +176,7 @@ def draw_ramp(ax: Axes, ramp: History, slopes: dict[str, float]) -> None:
     ax.margins(y=0.3)  # room for the legend
 
 
-def _draw_forecast(ax: Axes, run: "Run") -> None:
+def _draw_prediction(ax: Axes, run: "Run") -> None:
     history, ahead = run.solution.history, run.prediction or {}
     late = history[2 * history.iteration >= history.iteration[-1]]
     ax.plot(
@@ -202,7 +212,7 @@ def _draw_spectrum(ax: Axes, spectrum: dict[str, np.ndarray]) -> None:
 
 def _draw_decay(ax: Axes, history: History, rate: float | None) -> None:
     k, steps = history.iteration, _positive(history.dZ)
-    ax.plot(k, steps, color=ORANGE, label="ADMM")
+    ax.plot(k, steps, color=ORANGE, label="‖ΔZ‖")
     if rate is not None:
         late = k[k >= k[-1] / 30]
         ax.plot(
@@ -210,6 +220,21 @@ def _draw_decay(ax: Axes, history: History, rate: float | None) -> None:
         )
     ax.set(title="Decay of the step", xscale="log")
     _label(ax, "iteration", "‖ΔZ‖")
+
+
+def _draw_outlook(ax: Axes, history: History, forecast: dict[str, np.ndarray], trusted: int) -> None:
+    ax.plot(history.iteration, _positive(history.r_max), color=BLUE, label="r_max")
+    for name, colour in (("dZ", ORANGE), ("r_max", BLUE)):
+        ax.plot(forecast["iteration"], _positive(forecast[name]), "--", color=colour, lw=1)
+        ax.plot(
+            forecast["real_iteration"], _positive(forecast[f"real_{name}"]), color=colour, lw=5, alpha=0.4
+        )
+    ax.plot([], [], "--", color=GREY, lw=1, label="fast-forward")
+    ax.plot([], [], color=GREY, lw=5, alpha=0.4, label="real ADMM, as a check")
+    end = int(history.iteration[-1]) + trusted
+    if end < forecast["iteration"][-1]:
+        ax.axvspan(end, forecast["iteration"][-1], color=RED, alpha=0.08, lw=0, label="not trusted")
+    ax.set_ylabel("residual and step")
 
 
 def _positive(values: np.ndarray) -> np.ndarray:

@@ -29,7 +29,9 @@ def disguised(name, seed):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_nine_in_ten_are_right_and_the_rest_unknown(name):
     causes = [
-        ld.diagnose(disguised(name, seed), tol=1e-12, max_iters=3000, explain=False, escape=False).cause
+        ld.diagnose(
+            disguised(name, seed), tol=1e-12, max_iters=3000, explain=False, escape=False, forecast=False
+        ).cause
         for seed in range(10)
     ]
     right = [cause for cause in causes if cause["kind"] == FAMILIES[name]]
@@ -44,7 +46,7 @@ def test_a_rotated_trap_is_not_blamed_on_conditioning():
         sdp = ld.load(f"trap-8-18-{seed}")
         Q, A = rotation(np.random.default_rng(seed), 8), sdp.A.to_scipy().toarray().reshape(-1, 8, 8)
         sdp = ld.SDP.from_dense(rotate(Q, sdp.C), rotate(Q, A), sdp.b)
-        cause = ld.diagnose(sdp, tol=1e-12, max_iters=3000, explain=False, escape=False).cause
+        cause = ld.diagnose(sdp, tol=1e-12, max_iters=3000, explain=False, escape=False, forecast=False).cause
         assert cause is None or "strictly complementary pair seems to exist" in cause["summary"]
 
 
@@ -76,6 +78,6 @@ def test_the_least_number_of_iterations_is_a_true_bound():
 @pytest.mark.parametrize(("limit", "reason"), [("MOST_CONSTRAINTS", "only up to"), ("SECONDS", "ran out")])
 def test_past_its_budget_the_cause_is_unknown(limit, reason, monkeypatch):
     monkeypatch.setattr(inquiry, limit, 0)
-    diagnosis = ld.diagnose("stiff-6", max_iters=3000, explain=False, escape=False)
+    diagnosis = ld.diagnose("stiff-6", max_iters=3000, explain=False, escape=False, forecast=False)
     assert diagnosis.cause["kind"] == "unknown" and reason in diagnosis.cause["summary"]
     assert diagnosis.verdict != "second_order_stall"

@@ -28,7 +28,7 @@ def test_default_problem_tells_the_whole_story(tmp_path):
 
 
 def test_sum_of_squares_family_stalls():
-    diagnosis = ld.diagnose("sos", max_iters=10_000, explain=False, escape=False)
+    diagnosis = ld.diagnose("sos", max_iters=10_000, explain=False, escape=False, forecast=False)
     assert diagnosis.verdict.endswith("stall") and diagnosis.angle < 1e-3 and diagnosis.solution.r_max > 1e-8
 
 
@@ -57,7 +57,7 @@ def test_stall_that_breaks_the_law_is_unexplained():
     sdp = ld.SDP.from_dense(
         np.zeros((2, 2)), np.array([[[1.0, 0], [0, 0]], [[0, 1], [1, 0]]]), np.array([0.0, 2])
     )
-    diagnosis = ld.diagnose(sdp, max_iters=4000, explain=False, escape=False)
+    diagnosis = ld.diagnose(sdp, max_iters=4000, explain=False, escape=False, forecast=False)
     assert diagnosis.verdict == "unexplained_stall" and "unexplained" in str(diagnosis)
 
 

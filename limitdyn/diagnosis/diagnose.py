@@ -15,7 +15,8 @@ from ..theory.explain import Explanation
 from . import evidence, probes
 from .causes import FAR, FAR_ERROR
 from .inquiry import Finding, cure_by_face, inquire
-from .report import Cause, Escape, FaceCure, Report, Verdict
+from .outlook import Series, predict
+from .report import Cause, Escape, FaceCure, Outlook, Report, Verdict
 from .words import describe
 
 _DEMONSTRATION, _DEMONSTRATION_ITERS = "trap-12-39-2", 4000
@@ -66,6 +67,8 @@ class _Probes:
     way_out: Solution | None = None
     note: str | None = None
     face: FaceCure | None = None
+    outlook: Outlook | None = None
+    forecast: Series | None = None
 
 
 def diagnose(
@@ -77,6 +80,7 @@ def diagnose(
     explain: bool = True,
     escape: bool = True,
     cause: bool = True,
+    forecast: bool = True,
     **options: Any,
 ) -> Diagnosis:
     """Run ADMM and say whether and why it stalls. Takes the problems and options of `run`.
@@ -89,6 +93,7 @@ def diagnose(
         explain: whether to look for the KKT point that holds a stall, where the size allows.
         escape: whether to try cures: the method "auto" from the stalled point, and facial reduction.
         cause: whether to follow the central path for the cause of a stall, where the size allows.
+        forecast: whether to fast-forward a stall to the tolerance, where the size allows.
     """
     if options.get("method", "admm") != "admm":
         raise InputError(
@@ -105,7 +110,7 @@ def diagnose(
     if verdict is None:
         length = ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
         shared = {"scale": options.get("scale", True), "projection": options.get("projection", "auto")}
-        found = _probe(job, length, cause, explain, escape, shared)
+        found = _probe(job, length, cause, explain, forecast, escape, shared)
     diagnosis = _diagnosis(job, pace, verdict, found)
     if job.driver.folder:
         save_run(diagnosis, job.driver.folder, job.sdp.layout)
@@ -125,20 +130,26 @@ def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> Verdict 
     return None if pace.stalled else "converging"
 
 
-def _probe(job: Job, length: int, cause: bool, explain: bool, escape: bool, shared: dict) -> _Probes:
+def _probe(
+    job: Job, length: int, cause: bool, explain: bool, forecast: bool, escape: bool, shared: dict
+) -> _Probes:
     ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
     if ramp.status.name.endswith("infeasible"):
         return _Probes(proof=ramp)
     if ramp.iterations < length:
         return _Probes()
     finding = inquire(job, cause, explain, shared)
+    found = _Probes(ramp, finding=finding)
+    if forecast:
+        outlook, series = predict(job, finding.ahead, shared)
+        found = dataclasses.replace(found, outlook=outlook, forecast=series)
     if not escape or job.driver.stop_reason:
-        return _Probes(ramp, finding=finding)
+        return found
     way_out, note = probes.escape(job.driver, job.sdp, job.solution, length, job.tol, **shared)
     if way_out.status.name.endswith("infeasible"):
         return _Probes(proof=way_out)
     face = cure_by_face(job, finding, max(length, _LEAST_ON_FACE), shared)
-    return _Probes(ramp, None, finding, way_out, note, face)
+    return dataclasses.replace(found, way_out=way_out, note=note, face=face)
 
 
 def _verdict_of_stall(job: Job, pace: evidence.Pace, found: _Probes) -> Verdict:
@@ -180,12 +191,20 @@ def _diagnosis(job: Job, pace: evidence.Pace, verdict: Verdict | None, found: _P
         "slopes": None if found.ramp is None else evidence.slopes_of(found.ramp.history),
         "anchor": finding.anchor,
         "cause": finding.cause,
+        "forecast": found.outlook,
         "escape": None if found.way_out is None else _escape(found.way_out, found.note),
         "face": found.face,
     }
     ramp, escape = (None if probe is None else probe.history for probe in (found.ramp, found.way_out))
     return Diagnosis(
-        solution, report, ramp, escape, finding.prediction, finding.explanation, spectrum=finding.spectrum
+        solution,
+        report,
+        ramp,
+        escape,
+        finding.prediction,
+        finding.explanation,
+        spectrum=finding.spectrum,
+        forecast=found.forecast,
     )
 
 

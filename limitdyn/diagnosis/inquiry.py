@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from ..admm.history import History
 from ..base.errors import InputError
 from ..geometry.faces import reduced_from
 from ..geometry.survey import Survey
@@ -28,6 +29,7 @@ class Finding:
     prediction: dict[str, np.ndarray] | None = None
     spectrum: dict[str, np.ndarray] | None = None
     survey: Survey | None = None
+    ahead: History | None = None  # of real ADMM, beyond the run
 
 
 def inquire(job: Job, cause: bool, explain: bool, shared: dict) -> Finding:
@@ -106,7 +108,11 @@ def _with_anchor(job: Job, finding: Finding, strict: tuple | None, shared: dict)
     why, prediction = probes.explain_stall(job.sdp, job.solution, shared["scale"], strict)
     if isinstance(why, str) or prediction is None:
         return dataclasses.replace(finding, anchor=Anchor(found=False, reason=str(why)))
-    measured = probes.measure_ahead(job.driver, job.sdp, job.solution, prediction["iteration"], **shared)
+    done = int(job.solution.iterations)
+    ahead = probes.run_ahead(job.driver, job.sdp, job.solution, done, **shared)
+    measured = np.interp(
+        prediction["iteration"] - done, np.r_[0, ahead.iteration], np.r_[np.nan, ahead.dZ], right=np.nan
+    )
     error = np.max(np.abs(prediction["predicted"] / measured - 1))
     anchor = Anchor(
         found=True,
@@ -118,7 +124,7 @@ def _with_anchor(job: Job, finding: Finding, strict: tuple | None, shared: dict)
         forecast_error=float(error) if np.isfinite(error) else None,
     )
     return dataclasses.replace(
-        finding, anchor=anchor, explanation=why, prediction=prediction | {"measured": measured}
+        finding, anchor=anchor, explanation=why, ahead=ahead, prediction=prediction | {"measured": measured}
     )
 
 

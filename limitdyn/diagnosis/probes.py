@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..admm.history import History
 from ..admm.sigma import Geometric
 from ..admm.solution import Solution
 from ..newton.path import MOST_STEPS
@@ -67,13 +68,8 @@ def explain_stall(
     return why, {"iteration": stalled.iterations + (times[:-1] + times[1:]) / 2, "predicted": speeds}
 
 
-def measure_ahead(
-    driver: Driver, sdp: SDP, stalled: Solution, iterations: np.ndarray, **options: Any
-) -> np.ndarray:
-    """‖ΔZ‖ of plain ADMM at later `iterations`, at the stalled σ. NaN where it did not get that far."""
+def run_ahead(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> History:
+    """Plain ADMM at the stalled σ, to check forecasts against."""
     # A level ramp, so that the ramp's compiled loop serves again.
     engine, first = prepare(sdp, _ramp(sdp, stalled, 1, 1), 0, stalled, accelerate=False, **options)
-    history = driver.run(engine, first, int(stalled.iterations), AHEAD, "checking the forecast").history
-    if not len(history):
-        return np.full_like(iterations, np.nan)
-    return np.interp(iterations - stalled.iterations, history.iteration, history.dZ, right=np.nan)
+    return driver.run(engine, first, iterations, AHEAD, "checking the forecast").history

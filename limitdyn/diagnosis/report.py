@@ -42,6 +42,22 @@ class Anchor(TypedDict):
     forecast_error: NotRequired[float | None]
 
 
+class Outlook(TypedDict):
+    """The forecast of plain ADMM at the stalled σ. Iterations count from the end of the run."""
+
+    found: bool
+    reason: NotRequired[str]
+    iterations: NotRequired[float | None]  # to the tolerance; None if that is not known
+    seconds: NotRequired[float | None]
+    extrapolated_rate: NotRequired[float | None]  # the power of k, if `iterations` lies beyond the forecast
+    trusted_until: NotRequired[int]
+    r_max: NotRequired[float]  # at `trusted_until`
+    horizon: NotRequired[int]
+    spikes: NotRequired[list[int]]
+    checked_iterations: NotRequired[int]
+    check_error: NotRequired[float | None]
+
+
 class Escape(TypedDict):
     status: str
     iterations: int
@@ -75,5 +91,6 @@ class Report(RunReport):
     slopes: dict[str, float] | None
     anchor: Anchor | None
     cause: Cause | None
+    forecast: Outlook | None
     escape: Escape | None
     face: FaceCure | None

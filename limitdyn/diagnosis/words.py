@@ -41,6 +41,7 @@ def describe(report: Report) -> str:
         for title, items in (
             ("Evidence", _hidden_error(report) + _evidence(report)),
             (f"Cause: {report['cause']['kind']}" if report.get("cause") else "Cause", _cause(report)),
+            ("Forecast", _forecast(report)),
             ("What to try", _cures(report)),
         ):
             lines += ["", title, *(_fill(item, "  - ") for item in items)] if items else []
@@ -145,6 +146,46 @@ def _cause(report: Report) -> list[str]:
     elif anchor and not cause:
         items.append(f"No anchor was found: {anchor['reason']}. The verdict rests on the slopes.")
     return items
+
+
+def _forecast(report: Report) -> list[str]:
+    outlook = report.get("forecast")
+    if not outlook or not outlook["found"]:
+        return [f"There is none: {outlook['reason']}."] if outlook else []
+    error, trusted = outlook["check_error"], outlook["trusted_until"]
+    check = (
+        "No real iterations could be compared with it."
+        if error is None
+        else f"Over {outlook['checked_iterations']:,} iterations, real ADMM differed from it by {error:.2%}."
+    )
+    if not trusted:
+        return [f"Fast-forward cannot be trusted here. {check}"]
+    return [
+        _time_left(outlook, report["tol"]),
+        f"Fast-forward's error estimate holds for {_rough(trusted)} iterations, where r_max is "
+        f"{outlook['r_max']:.1e}. {check}",
+    ]
+
+
+def _time_left(outlook: Report, tol: float) -> str:
+    needed, seconds, trusted = outlook["iterations"], outlook["seconds"], outlook["trusted_until"]
+    if needed is None:
+        return f"At this σ, plain ADMM would not reach {tol:g} in {_rough(trusted)} more iterations."
+    time = "" if seconds is None else f", or {_duration(seconds)},"
+    claim = f"At this σ, plain ADMM would need about {_rough(needed)} more iterations{time} to reach {tol:g}"
+    if outlook["extrapolated_rate"] is not None:
+        return f"{claim}, if r_max goes on falling as k^{outlook['extrapolated_rate']:.2f}."
+    return f"{claim}." if needed <= trusted else f"{claim}. That is past the end of the error estimate."
+
+
+def _rough(count: float) -> str:
+    return f"{float(f'{count:.2g}'):,.0f}" if count < 1e7 else f"{count:.1e}"
+
+
+def _duration(seconds: float) -> str:
+    units = {"years": 31_557_600, "days": 86_400, "hours": 3600, "minutes": 60}
+    unit, size = next((pair for pair in units.items() if seconds >= 2 * pair[1]), ("seconds", 1))
+    return f"{_rough(seconds / size) if seconds >= 2 else f'{seconds:.2g}'} {unit}"
 
 
 def _cures(report: Report) -> list[str]:

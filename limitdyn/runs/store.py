@@ -20,6 +20,7 @@ MAIN = "checkpoint.npz"
 RAMP, AHEAD, ESCAPE = "checkpoint-ramp.npz", "checkpoint-ahead.npz", "checkpoint-escape.npz"
 FACE = "checkpoint-face.npz"
 _OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, RAMP, AHEAD, ESCAPE, FACE)
+_TABLES = ("prediction", "spectrum", "forecast")
 _MATRICES = ("X", "S", "Z")
 _NUMBERS = ("y", "iterations", "objective", "sigma", "r_p", "r_d", "r_g", "r_max", "r_local", "newton_steps")
 
@@ -34,6 +35,8 @@ class Run:
         escape: for a diagnosis, the history of the method "auto" from the stalled point.
         prediction: for an explained stall, `iteration`, and the `measured` and `predicted` ‖ΔZ‖ there.
         spectrum: for a stall, `mu` and the eigenvalues of `X` and `S` along the equilibrated central path.
+        forecast: for a stall, `iteration`, `dZ` and `r_max` by fast-forward; with `real_` before each name,
+            the same of real ADMM.
     """
 
     solution: Solution
@@ -42,6 +45,7 @@ class Run:
     escape: History | None = None
     prediction: dict[str, np.ndarray] | None = None
     spectrum: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
+    forecast: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """The run's matplotlib figure, also saved to `path` if given."""
@@ -111,7 +115,7 @@ def _solution_arrays(solution: Solution) -> dict[str, Any]:
 def _series(run: Run) -> dict[str, Any]:
     histories = {"": run.solution.history, "ramp.": run.ramp, "escape.": run.escape}
     parts = {prefix: vars(history) for prefix, history in histories.items() if history is not None}
-    parts |= {"prediction.": run.prediction or {}, "spectrum.": run.spectrum or {}}
+    parts |= {f"{name}.": getattr(run, name) or {} for name in _TABLES}
     return {prefix + name: array for prefix, part in parts.items() for name, array in part.items()}
 
 
@@ -143,4 +147,4 @@ def load_run(folder: str | os.PathLike) -> Run:
     )
     ramp, escape = (History(**part(name)) if part(name) else None for name in ("ramp", "escape"))
     del report["format_version"]
-    return Run(solution, report, ramp, escape, part("prediction") or None, spectrum=part("spectrum") or None)
+    return Run(solution, report, ramp, escape, **{name: part(name) or None for name in _TABLES})

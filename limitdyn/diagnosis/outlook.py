@@ -1,0 +1,121 @@
+"""What plain ADMM would go on to do from a stall: a forecast, whose start is checked against real ADMM."""
+
+import math
+
+import numpy as np
+
+from ..admm.history import History
+from ..admm.solution import Solution
+from ..base.arrays import on_device
+from ..forward import forecast as forward
+from ..forward.forecast import Forecast
+from ..newton.budget import newton_threads
+from ..problem.scaling import Scaling
+from ..runs.job import Job
+from . import probes
+from .report import Outlook
+
+HORIZON = 10**12  # iterations
+LEAST_WORK = 50_000  # in ADMM iterations; a forecast may also cost as much as the run did
+_LEAST_NEWTON_STEPS = 20  # that the work must pay for
+_CHUNK = 1e10  # flops of projections between two looks at the clock
+_CHECKED = 0.25  # of the run's length, for which real ADMM goes on
+_AGREEMENT = 0.05
+
+Series = dict[str, np.ndarray]
+
+
+def predict(job: Job, ahead: History | None, shared: dict) -> tuple[Outlook, Series | None]:
+    """`ahead` is ADMM's own continuation, if that has been run already."""
+    forecast = _fast_forward(job, shared["scale"])
+    if isinstance(forecast, str):
+        return Outlook(found=False, reason=forecast), None
+    if ahead is None:
+        length = math.ceil(_CHECKED * int(job.solution.iterations))
+        ahead = probes.run_ahead(job.driver, job.sdp, job.solution, length, **shared)
+    unit = float(Scaling.of(job.sdp, shared["scale"]).primal)
+    outlook = _outlook(forecast, ahead, job.tol, unit, job.driver.seconds_per_iteration)
+    return outlook, _series(forecast, ahead, job.solution, unit)
+
+
+def _fast_forward(job: Job, scale: bool) -> Forecast | str:
+    """The forecast from the end of the run, at its σ; or why there is none."""
+    sdp, stalled, driver = job.sdp, job.solution, job.driver
+    if sdp.dtype != np.float64:
+        return "single precision cannot resolve a stall"
+    sigma = Scaling.of(sdp, scale).penalty(stalled.sigma)
+    march = forward.plan_march(sdp, stalled.X - stalled.S * sigma, sigma, HORIZON, job.tol)
+    work = max(LEAST_WORK, int(stalled.iterations))
+    if march.budget is None:
+        return "its system of order m does not fit in memory"
+    if _LEAST_NEWTON_STEPS * march.budget.price > work:
+        return f"one step costs {march.budget.price:.0f} iterations; limitdyn.fast_forward will still try"
+    state = forward.start(march)
+    with driver.catching_signals(), newton_threads(sdp):
+        for limit in np.linspace(0, work, 1 + math.ceil(work * sdp.layout.work / _CHUNK + 4))[1:]:
+            if driver.stop_reason:
+                return f"it was not finished: {driver.stop_reason.replace('_', ' ')}"
+            state = forward.advance(march, state, on_device(limit, sdp.dtype))
+            if state.work < limit:
+                break
+    forecast = forward.forecast_of(march, state).trimmed()
+    return forecast if forecast.trusted_until else "the step is too near the level of rounding"
+
+
+def _outlook(forecast: Forecast, real: History, tol: float, unit: float, seconds: float | None) -> Outlook:
+    """`real` is ADMM's own continuation, in which ‖ΔZ‖ has this `unit` and an iteration took `seconds`."""
+    trusted, last = int(forecast.trusted_until), int(forecast.iterations[-1])
+    checked, error = _check(forecast, real, unit)
+    reached = float(forecast.iterations_to(tol)) if tol else math.inf
+    needed, rate = _extrapolated(forecast, tol) if math.isinf(reached) else (reached, None)
+    refuted = error is not None and error > _AGREEMENT
+    return Outlook(
+        found=True,
+        iterations=None if refuted else needed,
+        seconds=None if refuted or needed is None or seconds is None else needed * seconds,
+        extrapolated_rate=rate,
+        trusted_until=0 if refuted else trusted,
+        r_max=float(np.interp(trusted, forecast.iterations, forecast.r_max)),
+        horizon=last,
+        spikes=[int(k) for k in forecast.spikes if k <= trusted],
+        checked_iterations=checked,
+        check_error=error,
+    )
+
+
+def _series(forecast: Forecast, real: History, stalled: Solution, unit: float) -> Series:
+    """For the figure, with iterations counted from the start of the run and ‖ΔZ‖ as its history has it."""
+    start = int(stalled.iterations)
+    return {
+        "iteration": start + forecast.iterations,
+        "dZ": forecast.dZ / unit,
+        "r_max": forecast.r_max,
+        "real_iteration": start + real.iteration,
+        "real_dZ": real.dZ,
+        "real_r_max": real.r_max,
+    }
+
+
+def _check(forecast: Forecast, real: History, unit: float) -> tuple[int, float | None]:
+    """How far the two can be compared, and the largest error there but for the tenth nearest to spikes."""
+    if not len(real):
+        return 0, None
+    k = forecast.iterations
+    shared = (real.iteration[0] < k) & (k <= min(real.iteration[-1], forecast.trusted_until))
+    if not shared.any():
+        return 0, None
+    pairs = (forecast.dZ / unit, real.dZ), (forecast.r_max, real.r_max)
+    errors = [
+        np.abs(ours[shared] / np.interp(k[shared], real.iteration, theirs) - 1) for ours, theirs in pairs
+    ]
+    return int(k[shared][-1]), float(np.quantile(np.maximum(*errors), 0.9, method="higher"))
+
+
+def _extrapolated(forecast: Forecast, tol: float) -> tuple[float | None, float | None]:
+    """Where the power law of the last trusted decades meets `tol`, if two in a row have nearly one slope."""
+    k = forecast.trusted_until * np.array([0.01, 0.1, 1])
+    logs = np.log10(np.interp(k, forecast.iterations, forecast.r_max))
+    earlier, rate = np.diff(logs)
+    if not (tol and rate < -0.1 and abs(rate / earlier - 1) < 0.1):
+        return None, None
+    return float(k[-1] * 10 ** ((np.log10(tol) - logs[-1]) / rate)), float(rate)
