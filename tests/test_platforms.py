@@ -68,3 +68,9 @@ def test_single_precision_with_x64_off():
         [sys.executable, "-W", "error::UserWarning", script], capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr
+
+
+def test_the_eigensolver_of_a_tpu():
+    script = Path(__file__).with_name("coarse_eigh.py")
+    result = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr

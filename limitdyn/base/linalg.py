@@ -53,14 +53,6 @@ def compose(Q: Matrices, values: Float[Array, "*batch n"]) -> Matrices:
     return symmetrise(matmul(Q * values[..., None, :], Q.mT))
 
 
-def eigh(A: Matrices) -> tuple[Float[Array, "*batch n"], Matrices]:
-    """Ascending eigenvalues and their vectors; 1×1 matrices need no LAPACK call."""
-    if A.shape[-1] == 1:
-        return A[..., 0], jnp.ones_like(A)
-    values, vectors = jnp.linalg.eigh(A)
-    return values, vectors
-
-
 def submatrix(A: Matrices, rows: Bool[Array, "*batch n"], columns: Bool[Array, "*batch n"]) -> Matrices:
     """A with zeros outside rows × columns: an index set under `jit` is a mask."""
     return jnp.where(rows[..., :, None] & columns[..., None, :], A, 0)

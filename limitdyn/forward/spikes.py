@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..base.linalg import Count, Scalar, Vector, eigh, matmul, norm
+from ..base.eigen import eigh
+from ..base.linalg import Count, Scalar, Vector, matmul, norm
 from ..problem.blocks import Layout
 
 MOST_SPIKES = 64

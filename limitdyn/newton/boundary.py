@@ -6,7 +6,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import Count, Scalar, Square, eigh, matmul, norm, ratio
+from ..base.eigen import eigh
+from ..base.linalg import Count, Scalar, Square, matmul, norm, ratio
 from ..problem.blocks import Stack
 
 LANCZOS_FROM = 48  # the order from which an estimate replaces `eigh`

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.arrays import epsilon
-from ..base.linalg import Scalar, Vector, eigh, inner, norm, ratio, symmetrise
+from ..base.eigen import eigh
+from ..base.linalg import Scalar, Vector, inner, norm, ratio, symmetrise
 from ..problem.blocks import Diagonal, Layout, Stack
 from ..problem.operator import Multipliers
 from .metric import product

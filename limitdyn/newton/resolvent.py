@@ -10,7 +10,8 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..base.arrays import epsilon
-from ..base.linalg import Scalar, Vector, eigh, norm
+from ..base.eigen import eigh
+from ..base.linalg import Scalar, Vector, norm
 from ..problem.blocks import Layout, Stack
 from ..psd.projection import jacobian_weights
 from .metric import Metric

@@ -18,7 +18,8 @@ from jaxtyping import Array
 
 from ..base.arrays import epsilon
 from ..base.control import select
-from ..base.linalg import Count, Flag, Scalar, Vector, eigh, inner, norm, symmetrise
+from ..base.eigen import eigh
+from ..base.linalg import Count, Flag, Scalar, Vector, inner, norm, symmetrise
 from ..problem.blocks import Layout, Stack
 from ..problem.operator import Multipliers
 from .boundary import LANCZOS_FROM, cholesky, least_eigenvalue

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base.arrays import check_tolerance, epsilon, symmetric_matrices
-from ..base.linalg import Matrices, compose, eigh, from_basis, matmul, ratio, submatrix, symmetrise, to_basis
+from ..base.eigen import eigh
+from ..base.linalg import Matrices, compose, from_basis, matmul, ratio, submatrix, symmetrise, to_basis
 from .projection import Values, jacobian_weights, positive_part
 
 Square = Float[ArrayLike, "*batch n n"]

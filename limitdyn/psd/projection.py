@@ -6,7 +6,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base.arrays import epsilon, symmetric_matrices
-from ..base.linalg import Matrices, compose, eigh, from_basis, matmul, ratio, symmetrise, to_basis
+from ..base.eigen import eigh
+from ..base.linalg import Matrices, compose, from_basis, matmul, ratio, symmetrise, to_basis
 
 Values = Float[Array, "*batch n"]
 

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..base.control import in_place
+from ..base.eigen import eigh_of_symmetric
 from ..base.linalg import Count, Scalar, Square, matmul
 
 
@@ -22,8 +23,8 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(cls, Z: Square) -> "Spectrum":
-        # LAPACK works by columns, so these transposes cost nothing.
-        Q, values = lax.linalg.eigh(Z.T, symmetrize_input=False)
+        # LAPACK works by columns, so with these transposes Z is copied once and Q not at all.
+        values, Q = eigh_of_symmetric(Z.T)
         side = jnp.where(jnp.sum(values > 0) > len(Z) // 2, -1, 1).astype(Z.dtype)
         return cls(side, jnp.sum(side * values > 0, dtype=jnp.int32), values, Q.T)
 

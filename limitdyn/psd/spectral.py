@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..base.arrays import symmetric_matrices
-from ..base.linalg import Scalar, Square, compose, eigh, from_basis, matmul, norm, ratio, to_basis
+from ..base.eigen import eigh
+from ..base.linalg import Scalar, Square, compose, from_basis, matmul, norm, ratio, to_basis
 from .derivatives import snap, zero_tolerance
 
 Values = Float[Array, " n"]

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import threading
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 
 from threadpoolctl import ThreadpoolController
@@ -12,9 +14,22 @@ _THREADS_PAY_FROM = 400
 _REDUCTION_DOMINATES_FROM = 1500
 
 
+_IN_FORCE = threading.Lock()
+
+
 @functools.cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """The limit is the whole process's. A solve that finds it in force would take it for the old setting."""
+    with contextlib.ExitStack() as undo:
+        if _IN_FORCE.acquire(blocking=False):
+            undo.callback(_IN_FORCE.release)
+            undo.enter_context(_controller().limit(limits=1, user_api="blas"))
+        yield
 
 
 def lapack_threads(order: int, projection: str) -> AbstractContextManager:
@@ -25,5 +40,5 @@ def lapack_threads(order: int, projection: str) -> AbstractContextManager:
     """
     mostly_products = projection != "eigh" and HOUSEHOLDER_FROM <= order < _REDUCTION_DOMINATES_FROM
     if order < _THREADS_PAY_FROM or mostly_products:
-        return _controller().limit(limits=1, user_api="blas")
+        return _one_thread()
     return contextlib.nullcontext()

@@ -14,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..base import arrays
-from ..base.linalg import Flag, Scalar, Vector, eigh, norm, ratio, submatrix
+from ..base.eigen import eigh
+from ..base.linalg import Flag, Scalar, Vector, norm, ratio, submatrix
 from ..base.status import CODES, Status
 from ..problem.blocks import Matrix
 from .cones import Cone, project_flat

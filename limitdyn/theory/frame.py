@@ -18,18 +18,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..base.linalg import (
-    Scalar,
-    Vector,
-    compose,
-    eigh,
-    from_basis,
-    matmul,
-    norm,
-    submatrix,
-    symmetrise,
-    to_basis,
-)
+from ..base.eigen import eigh
+from ..base.linalg import Scalar, Vector, compose, from_basis, matmul, norm, submatrix, symmetrise, to_basis
 from ..problem.blocks import Layout, Stack
 from ..psd.derivatives import snap
 
