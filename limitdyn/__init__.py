@@ -24,6 +24,7 @@ from .problem.blocks import BlockMatrix
 from .problem.degenerate import degenerate
 from .problem.examples import Example, sdp1, sdp2, sdp3
 from .problem.families import hamming_theta, maxcut, sum_of_squares
+from .problem.origin import Variables
 from .problem.scaling import Scaling
 from .problem.sdp import SDP
 from .psd.derivatives import nsd_derivative, nsd_second_derivative, psd_derivative, psd_second_derivative
@@ -70,6 +71,7 @@ __all__ = [
     "Status",
     "StorageError",
     "Sweep",
+    "Variables",
     "admm_step",
     "admm_three_step",
     "autodiff",

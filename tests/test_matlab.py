@@ -4,88 +4,11 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
-from oracles import symmetric
 from problems import same_problem
+from samples import KINDS, ROWS, SDPT3, SEDUMI, A, B, C, cell, svec, svec_columns, write_v73
 
 import limitdyn as ld
 from limitdyn.problem import limits
-
-RNG, M = np.random.default_rng(0), 4
-KINDS = ["free", "nonneg", "psd", "psd"]
-C = [RNG.normal(size=2), RNG.normal(size=3), symmetric(RNG, 3), symmetric(RNG, 2)]
-A = [
-    RNG.normal(size=(M, 2)),
-    RNG.normal(size=(M, 3)),
-    *(np.stack([symmetric(RNG, n) for _ in range(M)]) for n in (3, 2)),
-]
-B = RNG.normal(size=M)
-
-
-def svec(matrix):
-    return np.array(
-        [matrix[i, j] * (1 if i == j else 2**0.5) for j in range(len(matrix)) for i in range(j + 1)]
-    )
-
-
-def svec_columns(stack):
-    return np.transpose([svec(matrix) for matrix in stack])
-
-
-def cell(*rows):
-    array = np.empty((len(rows), len(rows[0])), object)
-    for index in np.ndindex(array.shape):
-        array[index] = rows[index[0]][index[1]]
-    return array
-
-
-ROWS = np.hstack([part.reshape(M, -1) for part in A])
-SEDUMI = {
-    "A": sp.csc_array(ROWS),
-    "b": B,
-    "c": np.concatenate(C, axis=None),
-    "K": {"f": 2, "l": 3, "s": [3, 2], "q": []},
-}
-SDPT3 = {
-    "blk": cell(["u", 2], ["l", 3], ["s", [3, 2]]),
-    "At": cell([A[0].T], [sp.csc_array(A[1].T)], [np.vstack([svec_columns(A[2]), svec_columns(A[3])])]),
-    "C": cell([C[0]], [C[1]], [sp.csc_array(scipy.linalg.block_diag(C[2], C[3]))]),
-    "b": sp.csc_array(B[:, None]),
-}
-
-
-def write_v73(path, variables):
-    """The HDF5 layout of MATLAB's -v7.3."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            node = group.create_group(name)
-            for key, item in value.items():
-                put(node, key, item)
-        elif sp.issparse(value):
-            node = group.create_group(name)
-            node.attrs["MATLAB_sparse"] = value.shape[0]
-            node.update(
-                {"data": value.data, "ir": value.indices.astype("u8"), "jc": value.indptr.astype("u8")}
-            )
-        elif isinstance(value, str):
-            node = group.create_dataset(name, data=np.array([[ord(letter)] for letter in value], "u2"))
-            node.attrs["MATLAB_class"] = np.bytes_("char")
-        elif np.size(value) == 0:
-            node = group.create_dataset(name, data=np.zeros(2, "u8"))
-            node.attrs["MATLAB_empty"] = 1
-        elif np.asarray(value).dtype == object:
-            hidden = group.file.require_group("#refs#")
-            references = [[put(hidden, str(len(hidden)), item).ref for item in column] for column in value.T]
-            node = group.create_dataset(name, data=np.array(references, h5py.ref_dtype))
-        else:
-            node = group.create_dataset(name, data=np.atleast_2d(value).T)
-        return node
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
 
 
 @pytest.fixture(params=["classic", "compressed", "v7.3"])
@@ -112,6 +35,14 @@ def without(variables, name):
         SEDUMI | {"A": ROWS.T},
         SEDUMI | {"At": np.zeros((0, 0))},
         SDPT3,
+        SDPT3
+        | {
+            "At": cell(
+                list(A[0]),
+                list(A[1]),
+                [scipy.linalg.block_diag(*pair) for pair in zip(A[2], A[3], strict=True)],
+            )
+        },
         {"outer": {"inner": SDPT3}, "note": "x"},
     ],
 )
@@ -134,6 +65,34 @@ def test_unsymmetric_sedumi_data_and_small_integers(read):
     assert read({"A": np.eye(20).reshape(1, -1), "b": 1, "c": 0, "K": {"s": np.uint8(20)}}).n == 20
 
 
+def test_sedumi_without_cones_is_a_linear_program(read):
+    assert read({"A": np.ones((1, 3)), "b": 1, "c": [1, 2, 3]}).blocks == (("nonneg", 3),)
+    with pytest.warns(ld.InputWarning, match="linear program"):
+        assert read({"At": np.ones((3, 1)), "b": 1, "c": [1, 2, 3]}).blocks == (("nonneg", 3),)
+
+
+def test_a_square_matrix_is_read_as_sedumi_does(read):
+    square, rest = np.array([[1.0, 2], [0, 1]]), {"b": [1, 3], "c": [1, 1], "K": {"l": 2}}
+    with pytest.warns(ld.InputWarning, match="as At"):
+        assert np.array_equal(read({"A": square} | rest).A.to_scipy().toarray(), square.T)
+    assert np.array_equal(read({"At": square} | rest).A.to_scipy().toarray(), square.T)
+
+
+def test_bounds_that_are_not_read_are_named(read):
+    with pytest.warns(ld.InputWarning, match="L: not read"):
+        read(SEDUMI | {"L": 0})
+
+
+def test_octaves_own_formats_say_what_to_do(tmp_path):
+    with h5py.File(tmp_path / "hdf5", "w") as file:
+        file.create_group("A").attrs["OCTAVE_NEW_FORMAT"] = 1
+    (tmp_path / "text").write_text("# Created by Octave 7.3.0\n# name: b\n# type: scalar\n1\n")
+    (tmp_path / "binary").write_bytes(b"Octave-1-L\0\1\0\0\0b")
+    for name in ("hdf5", "text", "binary"):
+        with pytest.raises(ld.InputError, match="save -v7"):
+            ld.load(tmp_path / name)
+
+
 def test_choosing_among_several_problems(read):
     variables = {"first": SEDUMI, "second": SDPT3 | {"b": 2 * B}}
     assert np.array_equal(read(variables, field="second").b, 2 * B)
@@ -144,9 +103,10 @@ def test_choosing_among_several_problems(read):
 @pytest.mark.parametrize(
     ("variables", "message"),
     [
-        (SEDUMI | {"K": {"s": [3, 2], "q": 5}}, r"second-order cones \(K.q\)"),
-        (SEDUMI | {"K": {"s": [3, 2], "r": 5}}, "rotated second-order cones"),
-        (SDPT3 | {"blk": cell(["u", 2], ["q", 3], ["s", [3, 2]])}, "second-order cones"),
+        (SEDUMI | {"K": {"s": [3, 2], "e": 5}}, r"exponential cones \(K.e\)"),
+        (SEDUMI | {"K": {"s": [3, 2], "r": 1}}, "rotated cone of length 1"),
+        (SEDUMI | {"c": SEDUMI["c"] * 1j}, "complex"),
+        (SDPT3 | {"blk": cell(["u", 2], ["p", 3], ["s", [3, 2]])}, "power cones"),
         (SEDUMI | {"K": {"s": 10**8}}, "above the limit"),
         (SEDUMI | {"K": {"s": 3}}, "call for 9 × 1"),
         (SEDUMI | {"b": B * np.nan}, "not finite"),

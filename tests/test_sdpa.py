@@ -165,3 +165,11 @@ def test_gzip_bomb_is_refused(read, monkeypatch):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", 10**6)
     with pytest.raises(ld.InputError, match="unpacks to more than"):
         read(gzip.compress(b" " * 10**7))
+
+
+@pytest.mark.parametrize("text", [" : count", ":count", " (2 of them)", " -- 7 in all", "blocks", " <- 3"])
+def test_any_text_may_follow_a_header(tmp_path, text):
+    lines = SDPA_TEXT.splitlines()
+    (tmp_path / "plain").write_text(SDPA_TEXT)
+    (tmp_path / "labelled").write_text("\n".join([*(line + text for line in lines[:3]), *lines[3:]]))
+    assert same_problem(ld.load(tmp_path / "labelled"), ld.load(tmp_path / "plain"))

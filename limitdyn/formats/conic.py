@@ -4,6 +4,7 @@ That is our dual, with y = x, 𝒜* = A, C = b and our b = −c. CVXPY's zero co
 block, and its dual variables are our X. Like SDPA, CVXPY calls this side the primal.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,48 +13,75 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from ..base.arrays import working_dtype
-from ..base.errors import InputError
-from ..problem.blocks import Layout, Matrix
-from ..problem.entries import build, unpack_columns
+from ..base.errors import InputError, InputWarning
+from ..problem.blocks import Block, Layout
+from ..problem.entries import unpack_columns
+from ..problem.origin import Variables
 from ..problem.sdp import SDP
+from .model import Model, storage
 
 _REFUSED = {
-    "soc": "second-order cones",
-    "exp": "exponential cones",
+    "exp": "exponential cones (from exp, log, log_det, entr and the like)",
     "p3d": "power cones",
     "pnd": "power cones",
 }
 
 
 def from_cvxpy(problem: Any, *, dtype: DTypeLike | None = None) -> SDP:
-    """A CVXPY problem with linear and semidefinite constraints as an SDP, in the "sdpa" convention.
+    """A CVXPY problem with linear, second-order and semidefinite constraints, in the "sdpa" convention.
 
     Its objective is that of CVXPY's conic form: minimised, and without any constant term.
     """
     import cvxpy
 
+    from .conic_interface import Interface
+
     if problem.is_mixed_integer():
         raise InputError("integer variables are not supported")
+    if not problem.variables():
+        raise InputError("the problem has no variables")
     try:
-        data = problem.get_problem_data(cvxpy.SCS, solver_opts={"use_quad_obj": False})[0]
+        data = problem.get_problem_data(Interface())[0]
     except (cvxpy.DCPError, cvxpy.SolverError, cvxpy.error.ParameterError) as error:
         raise InputError(f"CVXPY cannot put the problem in conic form: {error}") from error
-    return from_conic(data, dtype)
+    return from_conic(data, dtype, problem.variables())
 
 
-def from_conic(data: dict, dtype: DTypeLike | None = None) -> SDP:
+def unsupported_cones(data: dict) -> str | None:
+    found = next((cones for name, cones in _REFUSED.items() if getattr(data["dims"], name, None)), None)
+    return found and f"{found} are not supported; only linear, second-order and semidefinite constraints are"
+
+
+def from_conic(data: dict, dtype: DTypeLike | None = None, variables: Any = ()) -> SDP:
     """`data` as CVXPY prepares it for SCS: PSD blocks are lower triangles by columns, scaled by √2."""
     dims, dtype = data["dims"], working_dtype(dtype=np.float64 if dtype is None else dtype)
-    for name, cones in _REFUSED.items():
-        if getattr(dims, name, None):
-            raise InputError(f"{cones} are not supported; only linear and semidefinite constraints are")
-    blocks = [("free", dims.zero), ("nonneg", dims.nonneg), *(("psd", n) for n in dims.psd)]
-    layout = Layout.of(block for block in blocks if block[1])
-    A, b = _finite_bounds(data["A"], np.ravel(data["b"]), slice(dims.zero, dims.zero + dims.nonneg))
-    rows = sp.csr_array(sp.hstack([sp.csr_array(b[:, None]), A]))
-    columns = sp.coo_array(rows[_svec_order(layout)])
-    entries = unpack_columns(columns, 0, layout, range(len(layout.blocks)), svec=True)
-    return build(entries, -np.asarray(data["c"]), layout, "sdpa", dtype)
+    if refusal := unsupported_cones(data):
+        raise InputError(refusal)
+    listed = [
+        ("free", dims.zero),
+        ("nonneg", dims.nonneg),
+        *(("soc", n) for n in dims.soc),
+        *(("psd", n) for n in dims.psd),
+    ]
+    cones, c = [Block(*cone) for cone in listed if cone[1]], np.asarray(data["c"], float).ravel()
+    if cones:
+        A, b = _finite_bounds(data["A"], np.ravel(data["b"]), slice(dims.zero, dims.zero + dims.nonneg))
+    else:
+        cones, A, b = [Block("nonneg", 1)], sp.csr_array((1, len(c))), np.ones(1)  # 0 ≤ 1
+    layout, rows = storage(cones), sp.csr_array(sp.hstack([sp.csr_array(b[:, None]), A]))
+    entries = unpack_columns(sp.coo_array(rows[_svec_order(layout)]), 0, layout, range(len(cones)), svec=True)
+    sdp = Model(entries, -c, cones).to_sdp("sdpa", dtype)
+    _warn_of_undetermined(data, [index for index in sdp.gram.redundant if index < len(c)], variables)
+    return sdp
+
+
+def to_conic(point: Variables) -> Float[np.ndarray, " rows"]:
+    """The dual variables, in CVXPY's order."""
+    parts = []
+    for values in point.blocks:
+        i, j = np.triu_indices(len(values) if values.ndim == 2 else 0)
+        parts.append(values[i, j] * np.where(i == j, 1, np.sqrt(2)) if values.ndim == 2 else values)
+    return np.concatenate(parts)
 
 
 def _finite_bounds(A: sp.sparray, b: np.ndarray, inequalities: slice) -> tuple[sp.sparray, np.ndarray]:
@@ -63,15 +91,6 @@ def _finite_bounds(A: sp.sparray, b: np.ndarray, inequalities: slice) -> tuple[s
     return sp.diags_array(1.0 - infinite) @ A, np.where(infinite, np.sign(b), b)
 
 
-def to_conic(layout: Layout, X: Matrix) -> Float[np.ndarray, " rows"]:
-    """A matrix as a vector in CVXPY's order."""
-    parts = []
-    for block, values in zip(layout.blocks, X if len(layout.blocks) > 1 else [X], strict=True):
-        i, j = np.triu_indices(block.size if block.kind == "psd" else 0)
-        parts.append(values[i, j] * np.where(i == j, 1, np.sqrt(2)) if block.kind == "psd" else values)
-    return np.concatenate(parts)
-
-
 def _svec_order(layout: Layout) -> np.ndarray:
     """For each of our svec entries, CVXPY's row."""
     orders, start = [], 0
@@ -79,3 +98,20 @@ def _svec_order(layout: Layout) -> np.ndarray:
         orders.append(start + (np.lexsort(np.triu_indices(n)) if kind == "psd" else np.arange(n)))
         start += len(orders[-1])
     return np.concatenate(orders)
+
+
+def _warn_of_undetermined(data: dict, columns: list[int], variables: Any) -> None:
+    """What are redundant constraints to us are, to the user, entries that the constraints do not see."""
+    if not columns:
+        return
+    program = data["param_prob"]
+    known = {variable.id: variable for variable in (*program.variables, *variables)}
+    starts = sorted((start, key) for key, start in program.var_id_to_col.items())
+    owners = np.unique(np.searchsorted([start for start, _ in starts], columns, side="right") - 1)
+    names = ", ".join(known[starts[owner][1]].name() for owner in owners[:10])
+    warnings.warn(
+        f"the model does not determine all of {names}: {len(columns)} of the entries can change, alone or "
+        "with others, and no constraint notices. They are held at zero",
+        InputWarning,
+        stacklevel=2,
+    )

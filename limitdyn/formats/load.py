@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from ..base.arrays import working_dtype
 from ..base.errors import InputError
 from ..problem.catalogue import BUILTINS, builtin, is_builtin
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, noting_redundancy
 from .conic import from_cvxpy
 from .matfile import is_matfile, read_variables
 from .matlab import read_matlab
@@ -33,7 +33,7 @@ def load(source: str | os.PathLike, *, field: str | None = None, dtype: DTypeLik
     if not os.path.exists(path):
         raise InputError(f"{source}: no such file, and no such built-in problem ({', '.join(BUILTINS)})")
     try:
-        return _read(path, field, dtype)
+        return noting_redundancy(_read(path, field, dtype))
     except InputError as error:
         raise InputError(f"{source}: {error}") from error.__cause__
 

@@ -1,9 +1,8 @@
 """The MATLAB container: variables as nested dicts (structs), object arrays (cells), arrays and strings."""
 
 import io
-import struct
+import re
 import warnings
-import zlib
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,29 @@ import scipy.sparse as sp
 
 from ..base.errors import InputError
 from ..problem import limits
+from .mat_tags import check_tags
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_COMPRESSED = 15
+_OCTAVE = "this is one of Octave's own formats; in Octave, load it and write it again with save -v7"
 _DEEPEST = 16
 
 
+def _is_octave(content: bytes) -> bool:
+    text = re.match(rb"([#%] Created by .*\n)?[#%] name: .*\n[#%] type: ", content[:1024])
+    return bool(text) or content.startswith(b"Octave-1-")
+
+
 def is_matfile(content: bytes) -> bool:
-    return content.startswith((b"MATLAB", _HDF5)) or content[124:128] in (b"\0\x01IM", b"\x01\0MI")
+    return (
+        _is_octave(content)
+        or content.startswith((b"MATLAB", _HDF5))
+        or content[124:128] in (b"\0\x01IM", b"\x01\0MI")
+    )
 
 
 def read_variables(content: bytes) -> dict[str, Any]:
+    if _is_octave(content):
+        raise InputError(_OCTAVE)
     hdf5 = _HDF5 in (content[:8], content[512:520])
     try:
         return _read_hdf5(content) if hdf5 else _read_classic(content)
@@ -34,24 +45,12 @@ def read_variables(content: bytes) -> dict[str, Any]:
 def _read_classic(content: bytes) -> dict[str, Any]:
     import scipy.io
 
-    _check_inflated_size(content)
+    if 0 not in content[:4]:  # version 4 starts with a small number, and is read in Python
+        check_tags(content)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about variables that we do not use
-        variables = scipy.io.loadmat(io.BytesIO(content))
+        variables = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
     return {name: _plain(value) for name, value in variables.items() if not name.startswith("__")}
-
-
-def _check_inflated_size(content: bytes) -> None:
-    """Each compressed variable starts with its true size, so a few bytes of each tell the total."""
-    tag = struct.Struct("<II" if content[126:128] == b"IM" else ">II")
-    position, total = 128, 0
-    while position + 8 <= len(content):
-        kind, size = tag.unpack_from(content, position)
-        head = content[position + 8 : position + 8 + min(size, 1024)]
-        total += tag.unpack(zlib.decompressobj().decompress(head, 8))[1] if kind == _COMPRESSED else size
-        position += 8 + size
-        if kind == _COMPRESSED:
-            limits.check_limit("the unpacked size in bytes", total, limits.MAX_FILE_BYTES)
 
 
 def _plain(value: Any) -> Any:
@@ -81,10 +80,13 @@ def _read_hdf5(content: bytes) -> dict[str, Any]:
         nonlocal total
         total += dataset.nbytes
         limits.check_limit("the unpacked size in bytes", total, limits.MAX_FILE_BYTES)
-        return np.asarray(dataset[()]).T  # MATLAB stores by columns
+        array = np.asarray(dataset[()]).T  # MATLAB stores by columns
+        return array["real"] + 1j * array["imag"] if array.dtype.names else array
 
     def convert(node: Any, depth: int) -> Any:
         kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
+        if "OCTAVE_NEW_FORMAT" in node.attrs:
+            raise InputError(_OCTAVE)
         if depth > _DEEPEST:
             return None
         if "MATLAB_sparse" in node.attrs:

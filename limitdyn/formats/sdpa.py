@@ -19,7 +19,7 @@ from ..problem import limits
 from ..problem.blocks import Layout
 from ..problem.entries import Entries, build
 from ..problem.sdp import SDP
-from .sdpa_lines import Line, data_lines, numbers, unlabelled
+from .sdpa_lines import Line, data_lines, header_words, numbers, unlabelled
 
 Table = Float[np.ndarray, "entries 5"]  # matrix, block, row, column, value; numbered as in the file
 LineNumbers = Int[np.ndarray, " entries"]
@@ -57,7 +57,7 @@ def _take(lines: Iterator[Line], count: int, what: str, whole: bool = True) -> t
                 f"the file ends before {what}" + (f" is complete, at line {line.number}" if values else "")
             )
         line = following
-        values += numbers(line, unlabelled(line))
+        values += numbers(line, header_words(line, count - len(values), whole))
         if whole and any(value % 1 for value in values[-len(line.words) :]):
             raise line.error(f"{what} must be written in whole numbers")
     if len(values) > count:

@@ -14,6 +14,7 @@ _OTHER_SECTION = re.compile(r"\s*\*\s*(RANK1|INDICATOR)\s*\*?\s*$")
 _EXPONENT = re.compile(r"[eEdD][+-]?\d+$")
 # Fortran writes 1D+2, and drops the letter from three-digit exponents: 0.1-100.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|(?<=\d)([+-]\d{3}))$")
+_GLUED = re.compile(r"[+-]?\d+(?=[:/<>|']|-+[^\d]|[^\W\d_]{2})")  # a whole number with text right behind it
 
 
 class Line(NamedTuple):
@@ -68,3 +69,19 @@ def unlabelled(line: Line) -> list[str]:
                 raise line.error(f"the exponent {word} stands apart from its number")
             return line.words[:index]
     return line.words
+
+
+def header_words(line: Line, count: int, whole: bool) -> list[str]:
+    """Any text may follow the `count` numbers that a header needs. Further numbers alone may not."""
+    words = list(line.words)
+    if whole and len(words) >= count and (glued := _GLUED.match(words[count - 1])):
+        words[count - 1 : count] = glued[0], words[count - 1][glued.end() :]
+    rest = words[count:]
+    if (
+        rest
+        and not _EXPONENT.match(rest[0])
+        and None in map(to_number, rest)
+        and None not in map(to_number, words[:count])
+    ):
+        return words[:count]
+    return unlabelled(line)

@@ -137,6 +137,10 @@ class Layout:
         """The flat index of each entry. In a vector block the column alone counts."""
         return self.offsets[block] + row * self._strides[block] + column
 
+    def listed_position(self, block: Any, row: Any, column: Any) -> Int[np.ndarray, " entries"]:
+        """The index of each entry among the blocks laid end to end."""
+        return self.position(block, row, column) + (self.listed_offsets - self.offsets)[block]
+
     def locate(self, position: Int[np.ndarray, " entries"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The block, row and column of each flat index: the inverse of `position`."""
         by_offset = np.argsort(self.offsets)

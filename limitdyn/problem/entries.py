@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from jax.typing import DTypeLike
-from jaxtyping import Float, Int
+from jaxtyping import Inexact, Int
 
 from .blocks import Layout
-from .sdp import SDP
+from .sdp import SDP, sparse_problem
 
 Indices = Int[np.ndarray, " entries"]
 
@@ -22,7 +22,7 @@ class Entries:
     block: Indices
     row: Indices
     column: Indices
-    value: Float[np.ndarray, " entries"]
+    value: Inexact[np.ndarray, " entries"]
 
     @classmethod
     def concatenate(cls, parts: list["Entries"]) -> "Entries":
@@ -31,14 +31,16 @@ class Entries:
 
 
 def build(entries: Entries, b: Any, layout: Layout, convention: str, dtype: DTypeLike | None) -> SDP:
-    """The problem whose matrices are the symmetric parts of those that `entries` describe."""
-    shift = (layout.listed_offsets - layout.offsets)[entries.block]
-    here = layout.position(entries.block, entries.row, entries.column) + shift
-    mirrored = layout.position(entries.block, entries.column, entries.row) + shift
+    """The problem whose matrices are the symmetric parts of those that `entries` describe.
+
+    Redundant constraints are dropped in silence. The caller knows what they are called.
+    """
+    here = layout.listed_position(entries.block, entries.row, entries.column)
+    mirrored = layout.listed_position(entries.block, entries.column, entries.row)
     indices = np.tile(entries.matrix, 2), np.concatenate([here, mirrored])
     rows = sp.csr_array((np.tile(entries.value / 2, 2), indices), shape=(len(b) + 1, layout.size))
     rows.eliminate_zeros()
-    return SDP.from_sparse(rows[:1], rows[1:], b, layout.blocks, convention=convention, dtype=dtype)
+    return sparse_problem(rows[:1], rows[1:], b, layout.blocks, convention, dtype)
 
 
 def unpack_columns(

@@ -1,5 +1,6 @@
 """The semidefinite program itself."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,6 +21,7 @@ from .factorise import dense_gram, sparse_gram, traced_gram
 from .gram import Gram
 from .limits import MAX_CONSTRAINTS, check_limit
 from .operator import DenseOperator, Multipliers, Operator, SparseOperator
+from .origin import Origin, Variables
 
 CONVENTIONS = ("standard", "sdpa")
 
@@ -39,6 +41,7 @@ class SDP(eqx.Module):
     gram: Gram
     layout: Layout = eqx.field(static=True)
     convention: str = eqx.field(static=True, default="standard")
+    origin: Origin | None = None  # where a file's variables are not these
 
     @classmethod
     def from_dense(
@@ -83,11 +86,7 @@ class SDP(eqx.Module):
         matrix = _dense_rows(A, len(rhs), layout)
         dtype = arrays.working_dtype(c, matrix, rhs, dtype=dtype)
         operator = DenseOperator(arrays.on_device(matrix, dtype))
-        if arrays.is_traced(matrix):
-            return _assemble(c, operator, rhs, traced_gram(operator.matrix), layout, "standard")
-        return _assemble(
-            c, operator, rhs, dense_gram(matrix.astype(np.float64, copy=False), dtype), layout, "standard"
-        )
+        return noting_redundancy(_assemble(c, operator, rhs, _dense_gram(matrix, dtype), layout, "standard"))
 
     @classmethod
     def from_sparse(
@@ -105,37 +104,23 @@ class SDP(eqx.Module):
         `blocks` is a list such as [("psd", 3), ("nonneg", 2)]; without it there is one PSD block. C is
         laid out as a row of A; for one PSD block it may be the n × n matrix.
         """
-        c = arrays.real_array(C.toarray() if sp.issparse(C) else C, "C").reshape(-1)
-        rhs, entries = _right_hand_side(b), sp.coo_array(A)
-        arrays.real_array(entries.data, "A")
-        layout = Layout.of([("psd", round(len(c) ** 0.5))] if blocks is None else blocks)
-        arrays.check_shape(c, (layout.size,), "C")
-        arrays.check_shape(entries, (len(rhs), layout.size), "A")
-        dtype = arrays.working_dtype(c, entries, rhs, dtype=dtype)
-        if convention not in CONVENTIONS:
-            raise InputError(f"convention must be one of {', '.join(CONVENTIONS)}, not {convention!r}")
-
-        cost = _sparse_rows(sp.coo_array(c[None]), layout, "C").toarray()[0]
-        matrix = _sparse_rows(entries, layout, "A[{}]")
-        if matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz):
-            dense = matrix.toarray()
-            return _assemble(
-                cost,
-                DenseOperator(arrays.on_device(dense, dtype)),
-                rhs,
-                dense_gram(dense, dtype),
-                layout,
-                convention,
-            )
-        operator = SparseOperator.from_scipy(matrix, layout, dtype)
-        return _assemble(cost, operator, rhs, sparse_gram(matrix, dtype), layout, convention)
+        return noting_redundancy(sparse_problem(C, A, b, blocks, convention, dtype))
 
     def replace(self, *, C: Matrix | None = None, b: Float[ArrayLike, " m"] | None = None) -> "SDP":
         """The problem with another C or b. They may be traced; 𝒜𝒜* is not factored again."""
         cost = self.C if C is None else self.wrap(self.flatten(C, "C"))
         rhs = self.b if b is None else arrays.on_device(_right_hand_side(b), self.dtype)
         arrays.check_shape(rhs, (self.m,), "b")
-        return SDP(cost, self.A, rhs, self.gram, self.layout, self.convention)
+        return dataclasses.replace(self, C=cost, b=rhs)
+
+    def variables(self, solution: Any) -> Variables:
+        """One `Solution` in the variables of the file that this problem was read from."""
+        X, y = np.asarray(self.flatten(solution.X, "X")), np.asarray(self.checked_multipliers(solution.y))
+        if self.origin is not None:
+            return Variables(self.origin.x(X), self.origin.y(y), self.origin.shapes)
+        return Variables(
+            X[self.layout.from_listed(np.arange(len(X)))], y, tuple(block.shape for block in self.blocks)
+        )
 
     @property
     def m(self) -> int:
@@ -183,6 +168,37 @@ class SDP(eqx.Module):
         return self.layout.wrap(flat)
 
 
+def sparse_problem(
+    C: Any, A: Any, b: Any, blocks: Iterable[tuple[str, int]] | None, convention: str, dtype: DTypeLike | None
+) -> SDP:
+    """`SDP.from_sparse`, without its warning."""
+    c = arrays.real_array(C.toarray() if sp.issparse(C) else C, "C").reshape(-1)
+    rhs, entries = _right_hand_side(b), sp.coo_array(A)
+    arrays.real_array(entries.data, "A")
+    layout = Layout.of([("psd", round(len(c) ** 0.5))] if blocks is None else blocks)
+    arrays.check_shape(c, (layout.size,), "C")
+    arrays.check_shape(entries, (len(rhs), layout.size), "A")
+    dtype = arrays.working_dtype(c, entries, rhs, dtype=dtype)
+    if convention not in CONVENTIONS:
+        raise InputError(f"convention must be one of {', '.join(CONVENTIONS)}, not {convention!r}")
+
+    _check_squares(dtype, C=c, A=entries.data, b=rhs)
+    cost = _sparse_rows(sp.coo_array(c[None]), layout, "C").toarray()[0]
+    matrix = _sparse_rows(entries, layout, "A[{}]")
+    if matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz):
+        dense = matrix.toarray()
+        return _assemble(
+            cost,
+            DenseOperator(arrays.on_device(dense, dtype)),
+            rhs,
+            dense_gram(dense, dtype),
+            layout,
+            convention,
+        )
+    operator = SparseOperator.from_scipy(matrix, layout, dtype)
+    return _assemble(cost, operator, rhs, sparse_gram(matrix, dtype), layout, convention)
+
+
 def check_problem(sdp: Any) -> None:
     """Refuse anything but a single problem."""
     if not isinstance(sdp, SDP):
@@ -208,6 +224,15 @@ def _right_hand_side(b: Any) -> Any:
         raise InputError(f"b must be a vector, not of shape {rhs.shape}")
     check_limit("the number of constraints", len(rhs), MAX_CONSTRAINTS)
     return rhs
+
+
+def _check_squares(dtype: np.dtype, **data: Any) -> None:
+    """𝒜𝒜* cannot be formed from entries whose squares overflow, nor can b and C be stored beyond the type."""
+    for name, entries in data.items():
+        largest = np.inf if arrays.is_traced(entries) else float(np.finfo(dtype).max)
+        limit = min(largest, 1e150) if name == "A" else largest
+        if limit < np.inf and np.abs(entries).max(initial=0) > limit:
+            raise InputError(f"{name} holds {np.abs(entries).max():.0e}, which is too large for {dtype}")
 
 
 def _dense_rows(A: Sequence[ArrayLike], m: int, layout: Layout) -> Any:
@@ -244,15 +269,25 @@ def _sparse_rows(entries: sp.coo_array, layout: Layout, name: str) -> sp.csr_arr
     return sp.csr_array((given + mirrored) / 2)
 
 
-def _assemble(c: Any, A: Operator, b: Any, gram: Gram, layout: Layout, convention: str) -> SDP:
-    if gram.redundant:
-        numbers = ", ".join(str(index + 1) for index in gram.redundant[:10])
-        more = f" and {len(gram.redundant) - 10} more" if len(gram.redundant) > 10 else ""
+def _dense_gram(matrix: Any, dtype: np.dtype) -> Gram:
+    if arrays.is_traced(matrix):
+        return traced_gram(matrix.astype(dtype))
+    return dense_gram(np.asarray(matrix, np.float64), dtype)
+
+
+def noting_redundancy(sdp: SDP) -> SDP:
+    if redundant := sdp.gram.redundant:
+        numbers = ", ".join(str(index + 1) for index in redundant[:10])
+        more = f" and {len(redundant) - 10} more" if len(redundant) > 10 else ""
         warnings.warn(
             f"dropped redundant constraint {numbers}{more} (counting from 1): dependent on the others",
             InputWarning,
             stacklevel=3,
         )
+    return sdp
+
+
+def _assemble(c: Any, A: Operator, b: Any, gram: Gram, layout: Layout, convention: str) -> SDP:
     dtype = gram.weights.dtype
     cost = jax.tree.map(lambda leaf: arrays.on_device(leaf, dtype), layout.wrap(c))
     return SDP(cost, A, arrays.on_device(b, dtype), gram, layout, convention)
