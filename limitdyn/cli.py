@@ -1,7 +1,7 @@
 """The command line."""
 
 import contextlib
-import gc
+import functools
 import os
 import signal
 import sys
@@ -20,9 +20,12 @@ from .diagnosis import diagnose as diagnosis
 from .diagnosis.words import describe, printable
 from .formats.load import load
 from .problem.catalogue import BUILTINS
+from .problem.sdp import SDP
 from .psd.projectors import PROJECTIONS
 from .runs.files import to_json
-from .runs.job import run
+from .runs.job import Options, run_job
+from .runs.process import configure, mend_cache, show_every_cache_warning
+from .runs.process import keep_a_spare_worker as keep_a_spare_worker
 from .runs.store import FIGURE, Run, load_run
 from .solving.solve import DEFAULT_MAX_ITERS, METHODS
 
@@ -33,42 +36,22 @@ _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTIN
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class _Program(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        """Before click prints anything, help included: not every terminal has a σ."""
+        for stream in (sys.stdout, sys.stderr):
+            getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+        return super().main(*arguments, **options)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="limitdyn")
 @click.pass_context
 def main(context: click.Context) -> None:
     """Run ADMM on a semidefinite program, and say why it stalls."""
-    jax.config.update("jax_enable_x64", True)
-    gc.freeze()  # so that neither tracing nor the exit has to sift through all that the imports made
-    use_compilation_cache()
-    prefer_quick_compiler()
-    keep_a_spare_worker()
+    configure()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # outside the loop too, it acts as Ctrl-C
     context.with_resource(plain_messages())
-
-
-def use_compilation_cache() -> None:
-    """Compiling takes longer than most small runs, so compiled code is kept between commands."""
-    if jax.config.jax_compilation_cache_dir is not None:  # type: ignore[attr-defined]
-        return
-    with contextlib.suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "limitdyn"
-        folder.mkdir(parents=True, exist_ok=True)
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def prefer_quick_compiler() -> None:
-    """XLA's older CPU code generator compiles our loop faster, to code as fast. Later versions drop it."""
-    if jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-
-
-def keep_a_spare_worker() -> None:
-    """With a single worker thread, JAX 0.12 holds on to memory for every step of some long loops."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if cores == 1 and jax.__version_info__ >= (0, 11):
-        os.environ.setdefault("PJRT_NPROC", "2")
 
 
 @contextlib.contextmanager
@@ -76,12 +59,8 @@ def plain_messages() -> Iterator[None]:
     """Warnings and foreseen errors as one line each on standard error, without a traceback."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", InputWarning)
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        warnings.showwarning = lambda message, *_, **__: click.echo(
-            f"warning: {printable(str(message))}", err=True
-        )
-        for stream in (sys.stdout, sys.stderr):
-            getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+        show_every_cache_warning()
+        warnings.showwarning = _show_warning
         try:
             yield
         except (InputError, StorageError, MemoryError) as error:
@@ -90,6 +69,11 @@ def plain_messages() -> Iterator[None]:
         except KeyboardInterrupt:
             click.echo("interrupted", err=True)
             sys.exit(INTERRUPTED)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    if not mend_cache(message):
+        click.echo(f"warning: {printable(str(message))}", err=True)
 
 
 class _Count(click.ParamType):
@@ -115,6 +99,9 @@ def _run_options(max_iters: int, tol: str) -> Callable:
         click.option("--time-limit", type=float, metavar="SECONDS", help="Stop cleanly after this long."),
         click.option("--stride", type=_Count(), help="Iterations between records.  [default: as needed]"),
         click.option("--projection", type=click.Choice(PROJECTIONS), default="auto", show_default=True),
+        click.option(
+            "--float32", is_flag=True, help="Compute in single precision, which cannot resolve a stall."
+        ),
         click.option("--field", help="Which problem of a MATLAB file, as in SDP.sdpt3."),
         click.option(
             "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
@@ -131,18 +118,19 @@ def _run_options(max_iters: int, tol: str) -> Callable:
 
 
 def _execute(
-    job: Callable[..., Run],
-    problem: str | None,
+    job: Callable[[SDP, Options], Run],
+    problem: str,
     field: str | None,
+    float32: bool,
     as_json: bool,
     progress: bool | None,
     **options: Any,
 ) -> None:
     progress = sys.stderr.isatty() if progress is None else progress
-    if problem is None and field is not None:
-        raise InputError("--field needs a MATLAB file")
-    sdp, name = (None, None) if problem is None else (load(problem, field=field), Path(problem).name)
-    report = job(sdp, name=name, progress=progress, **options).report
+    jax.config.update("jax_enable_x64", not float32)
+    sdp = load(problem, field=field, dtype=np.float32 if float32 else np.float64)
+    # No signal is passed on, since the report is still to be printed. The exit status tells of it.
+    report = job(sdp, Options(name=Path(problem).name, progress=progress, passed_on=(), **options)).report
     click.echo(to_json(report) if as_json else describe(report))
     if options["out"] and not as_json:
         click.echo(f"\nStored in {printable(options['out'])}")
@@ -162,16 +150,21 @@ def _execute(
 @_run_options(DEFAULT_MAX_ITERS, "1e-8")
 def solve(max_iters: int | None, **options: Any) -> None:
     """Solve PROBLEM, by default with plain ADMM."""
-    _execute(run, max_iters=DEFAULT_MAX_ITERS if max_iters is None else max_iters, **options)
+    _execute(run_job, max_iters=DEFAULT_MAX_ITERS if max_iters is None else max_iters, **options)
 
 
 @main.command(epilog=_EPILOG)
 @click.argument("problem", required=False)
 @_run_options(diagnosis.DEFAULT_MAX_ITERS, "1e-10")
 @click.option("--ramp-iters", type=_Count(), help="Length of the σ ramp.  [default: an eighth of the run]")
-def diagnose(**options: Any) -> None:
+def diagnose(problem: str | None, max_iters: int | None, ramp_iters: int | None, **options: Any) -> None:
     """Run ADMM on PROBLEM and say whether and why it stalls. The default is a built-in that does."""
-    _execute(diagnosis.diagnose, **options)
+    if problem is None and options["field"] is not None:
+        raise InputError("--field needs a MATLAB file")
+    usual = diagnosis.DEMONSTRATION_ITERS if problem is None else diagnosis.DEFAULT_MAX_ITERS
+    job = functools.partial(diagnosis.diagnose_job, wishes=diagnosis.Wishes(ramp_iters))
+    problem = diagnosis.DEMONSTRATION if problem is None else problem
+    _execute(job, problem, max_iters=usual if max_iters is None else max_iters, **options)
 
 
 @main.command()

@@ -1,91 +1,158 @@
 """A CVXPY solver: `problem.solve(solver=limitdyn.cvxpy.Solver())`. It needs the cvxpy extra."""
 
+import dataclasses
+import inspect
+import signal
 import time
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 try:
-    from cvxpy import settings
-    from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
+    from cvxpy import SolverError, settings
+
+    from .formats.conic_interface import Interface
 except ImportError as error:
     raise ImportError("limitdyn.cvxpy needs CVXPY: install limitdyn's cvxpy extra") from error
 
-from .formats.conic import from_conic, to_conic
+from .admm.solution import Solution
+from .base.errors import InputError
+from .base.status import MESSAGES
+from .formats.conic import from_conic, to_conic, unsupported_cones
+from .problem.sdp import SDP
 from .runs.checkpoint import stored_method
-from .runs.job import run
-from .runs.store import MAIN
+from .runs.job import Options, run, run_job
+from .runs.store import MAIN, Run
 
 __all__ = ["Solver"]
 
-# SCS's codes, which the inherited `invert` reads.
-_SOLVED, _INACCURATE, _UNBOUNDED, _INFEASIBLE, _FAILED = 1, 2, -1, -2, -4
-_CODES = {"converged": _SOLVED, "primal_infeasible": _INFEASIBLE, "dual_infeasible": _UNBOUNDED}
-_INACCURATE_BELOW = 1e-3  # r_max and r_local; a run that ends above it has failed
+_CLOSE = 1e-5  # r_max and r_local of a run that rounding has stopped
 _ADMM_OPTIONS = {"sigma", "accelerate", "scale", "projection", "stride"}
+_OPTIONS = {*inspect.signature(run).parameters, "dtype"} - {"problem"}
+_STATUSES = {
+    "converged": settings.OPTIMAL,
+    "primal_infeasible": settings.INFEASIBLE,
+    "dual_infeasible": settings.UNBOUNDED,
+    **dict.fromkeys(("max_iters", "time_limit", "interrupted"), settings.USER_LIMIT),
+}
 
 
-class Solver(SCS):
-    """limitdyn for CVXPY problems with linear and semidefinite constraints.
+class _Refused(InputError, SolverError):
+    """Bad input, which CVXPY's users catch as a SolverError."""
 
-    Keywords, given here or to `problem.solve`, are those of `limitdyn.run`. The method is "auto", or plain
-    "admm" if one of them concerns only ADMM. The `Solution` is in
-    `problem.solver_stats.extra_stats["solution"]`. The class borrows the SCS interface's conic form, which
-    CVXPY keeps right across its own versions; SCS itself is not run.
+
+class _UnknownOption(InputError, TypeError):
+    """An unknown keyword is a TypeError anywhere else."""
+
+
+class _Unsolved(SolverError):
+    def __init__(self, solution: Solution):
+        super().__init__(
+            f"limitdyn ended at r_max {solution.r_max:.1e} and r_local {solution.r_local:.1e}. "
+            f"{MESSAGES[solution.status.name]} This error's `solution` holds it."
+        )
+        self.solution = solution
+
+
+class Solver(Interface):
+    """limitdyn for CVXPY problems with linear, second-order and semidefinite constraints.
+
+    Keywords, given here or to `problem.solve`, are those of `limitdyn.run`, and `dtype`. The method is
+    "auto", or plain "admm" if one of them concerns only ADMM. The `Solution` is in
+    `problem.solver_stats.extra_stats["solution"]`.
     """
 
-    SUPPORTED_CONSTRAINTS = [
-        cone
-        for cone in SCS.SUPPORTED_CONSTRAINTS
-        if "PSD" in cone.__name__ or cone.__name__ in ("Zero", "NonNeg")
-    ]
+    # The inherited `invert` looks its codes up here.
+    STATUS_MAP: dict[Any, str] = {
+        name: name
+        for name in (*_STATUSES.values(), settings.OPTIMAL_INACCURATE, settings.INFEASIBLE_OR_UNBOUNDED)
+    }
 
     def __init__(self, **options: Any):
         super().__init__()
-        self.options = options
+        self.options = _checked(options)
 
-    def name(self) -> str:
-        return "LIMITDYN"
+    def __eq__(self, other: object) -> bool:
+        """CVXPY forgets a problem's warm start when its solver changes."""
+        if not isinstance(other, Solver) or self.options.keys() != other.options.keys():
+            return False
+        pairs = ((value, other.options[name]) for name, value in self.options.items())
+        return all(a is b or (np.isscalar(a) and np.isscalar(b) and a == b) for a, b in pairs)
 
-    def supports_quad_obj(self) -> bool:
-        return False
-
-    def cite(self, data: Any) -> str:
-        return ""
+    def __hash__(self) -> int:
+        return hash(frozenset(self.options))
 
     def solve_via_data(
-        self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: Any = None
+        self, data: dict, warm_start: bool, verbose: bool, solver_opts: dict, solver_cache: dict | None = None
     ) -> dict:
-        options = {"progress": verbose, **self.options, **solver_opts}
-        options.pop("use_quad_obj", None)
-        began = time.perf_counter()
-        sdp = from_conic(data, options.pop("dtype", None))
-        ready = time.perf_counter()
-        result = run(sdp, **{"method": _default_method(options), **options})
-        solution, code = result.solution, _code_of(result.report)
+        given = {"progress": verbose, **self.options, **_checked(solver_opts)}
+        if refusal := unsupported_cones(data):
+            raise _Refused(refusal)
+        began, cache = time.perf_counter(), {} if solver_cache is None else solver_cache
+        sdp = from_conic(data, given.pop("dtype", None))
+        ready, options = time.perf_counter(), _options(given)
+        earlier = cache.pop(self.name(), None)
+        # A checkpoint is tied to its start, so a stored run does not take one unasked.
+        if warm_start and options.init is None and not options.out:
+            options = dataclasses.replace(options, init=earlier)
+        result = run_job(sdp, options)
+        status, solution = _judged(sdp, options, result)
+        if status in settings.SOLUTION_PRESENT:
+            cache[self.name()] = solution
+        ray = dataclasses.replace(solution, X=solution.certificate.X)
+        point = sdp.variables(ray if status == settings.INFEASIBLE else solution)
         info = {
-            "status_val": code,
+            "status_val": status,
             "iter": int(solution.iterations),
-            "pobj": float(np.dot(data[settings.C], solution.y)),
+            "pobj": float(np.dot(data[settings.C], point.y)),
             "setup_time": 1e3 * (ready - began),
             "solve_time": 1e3 * (time.perf_counter() - ready),
         }
-        duals = to_conic(sdp.layout, solution.certificate.X if code == _INFEASIBLE else solution.X)
-        return {"x": solution.y, "y": duals, "info": info, "solution": solution}
+        return {"x": point.y, "y": to_conic(point), "info": info, "solution": solution}
 
 
-def _code_of(report: Mapping[str, Any]) -> int:
-    # With data in physical units, rounding alone can hold r_max above the tolerance. Then r_local decides.
-    if report["status"] == "no_progress" and report["r_local"] < report["tol"]:
-        return _SOLVED
-    close = report["r_max"] < _INACCURATE_BELOW and report["r_local"] < _INACCURATE_BELOW
-    return _CODES.get(report["status"], _INACCURATE if close else _FAILED)
+def _checked(options: dict[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in options.items() if name != "use_quad_obj"}
+    for name in sorted(options.keys() - _OPTIONS):
+        hint = (
+            "the tolerance is tol"
+            if name.startswith("eps")
+            else f"the options are {', '.join(sorted(_OPTIONS))}"
+        )
+        raise _UnknownOption(f"limitdyn has no option {name!r}; {hint}")
+    return options
 
 
-def _default_method(options: dict[str, Any]) -> str:
+def _options(given: dict[str, Any]) -> Options:
     """A run that is resumed keeps the method that began it."""
-    resumed = options.get("resume") and options.get("out")
-    stored = stored_method(Path(options["out"]).expanduser() / MAIN) if resumed else None
-    return stored or ("admm" if options.keys() & _ADMM_OPTIONS else "auto")
+    resumed = given.get("resume") and given.get("out")
+    stored = stored_method(Path(given["out"]).expanduser() / MAIN) if resumed else None
+    method = stored or ("admm" if given.keys() & _ADMM_OPTIONS else "auto")
+    return Options(**{"method": method, **given}, passed_on=(signal.SIGINT, signal.SIGTERM))
+
+
+def _judged(sdp: SDP, options: Options, result: Run) -> tuple[str, Solution]:
+    """A ray along which the objective falls shows unboundedness only if some point is feasible."""
+    status = _status(result)
+    if status is None:
+        raise _Unsolved(result.solution)
+    if status != settings.UNBOUNDED:
+        return status, result.solution
+    left = options.time_limit and max(options.time_limit - result.report["seconds"], 1e-3)
+    plain = dataclasses.replace(options, init=None, out=None, resume=False, overwrite=False, time_limit=left)
+    search = run_job(sdp.replace(b=np.zeros(sdp.m)), plain)
+    if _status(search) == settings.INFEASIBLE:
+        return settings.INFEASIBLE, search.solution
+    feasible = _status(search) in (settings.OPTIMAL, settings.OPTIMAL_INACCURATE)
+    return settings.UNBOUNDED if feasible else settings.INFEASIBLE_OR_UNBOUNDED, result.solution
+
+
+def _status(result: Run) -> str | None:
+    report = result.report
+    if report["status"] != "no_progress":
+        return _STATUSES.get(report["status"])
+    # With data in physical units, rounding alone can hold r_max above the tolerance. Then r_local decides.
+    if report["r_local"] < report["tol"]:
+        return settings.OPTIMAL
+    return settings.OPTIMAL_INACCURATE if report["r_max"] < _CLOSE and report["r_local"] < _CLOSE else None

@@ -6,12 +6,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from limitdyn.cli import keep_a_spare_worker  # also loads LAPACK, so that the limit below reaches it
+from limitdyn.runs import process  # also loads LAPACK, so that the limit below reaches it
 
 # The tests spend their time compiling, not computing. Processes that they start inherit this.
-older_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
-keep_a_spare_worker()
+os.environ.setdefault(
+    "XLA_FLAGS", f"--xla_backend_optimization_level=0 {process.quick_compiler_flags()}".strip()
+)
+process.keep_a_spare_worker()
 jax.config.update("jax_enable_x64", True)
 threadpool_limits(1)  # the test workers already fill the cores
 

@@ -47,6 +47,22 @@ def test_bad_input_is_one_line_and_status_two(arguments):
     assert result.stderr.startswith("error: ") and result.stderr.count("\n") == 1
 
 
+def test_help_on_a_terminal_without_greek(monkeypatch):
+    monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
+    result = subprocess.run([*COMMAND, "--help"], capture_output=True)
+    assert result.returncode == 0 and b"diagnose" in result.stdout
+
+
+def test_single_precision_and_a_cache_that_mends_itself(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    report = json.loads(limitdyn("solve", "sdp2", "--float32", "--json").stdout)
+    assert report["status"] == "converged" and report["tol"] == float(np.float32(1e-4))
+    entry = max((tmp_path / "limitdyn").iterdir(), key=lambda path: path.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert limitdyn("solve", "sdp2", "--float32").stderr == "" and entry.stat().st_size > 100
+
+
 def test_check():
     report = json.loads(limitdyn("check", "sdp3", "--json").stdout)
     assert report["passed"] and 0 < report["step_second"] < 1e-6

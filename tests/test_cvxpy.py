@@ -1,18 +1,27 @@
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import symmetric
 
 import limitdyn as ld
-from limitdyn.cvxpy import Solver
+from limitdyn.cvxpy import Solver, _status
 
 
 def make_problem():
     rng = np.random.default_rng(0)
     X, x = cp.Variable((4, 4), symmetric=True), cp.Variable(3)
     pencil = np.eye(3) + sum(x[i] * symmetric(rng, 3) for i in range(3))
-    constraints = [X >> 0, cp.trace(X) == 2, pencil >> 0, x <= 0.4, x >= -1, X[0, 1] >= x[0]]
+    constraints = [
+        X >> 0,
+        cp.trace(X) == 2,
+        pencil >> 0,
+        x <= 0.4,
+        x >= -1,
+        X[0, 1] >= x[0],
+        cp.SOC(1.2 + x[1], cp.vec(X[:, :2], "F")),
+    ]
     return cp.Problem(cp.Maximize(cp.trace(symmetric(rng, 4) @ X) + rng.normal(size=3) @ x + 7), constraints)
 
 
@@ -25,7 +34,9 @@ def test_values_and_duals_are_those_of_scs():
     for a, b in zip(ours.variables(), theirs.variables(), strict=True):
         assert_allclose(a.value, b.value, atol=1e-6)
     for a, b in zip(ours.constraints, theirs.constraints, strict=True):
-        assert_allclose(a.dual_value, b.dual_value, atol=1e-6)
+        assert_allclose(
+            *(np.concatenate(jax.tree.leaves(c.dual_value), axis=None) for c in (a, b)), atol=1e-6
+        )
 
 
 def test_infeasible_and_unbounded():
@@ -47,6 +58,10 @@ def test_other_cones_and_integers_are_refused_by_name():
     x = cp.Variable(2)
     with pytest.raises(ld.InputError, match="exponential cones"):
         ld.from_cvxpy(cp.Problem(cp.Minimize(cp.sum(cp.exp(x))), [x >= 0]))
+    with pytest.raises(cp.SolverError, match="exponential cones"):
+        cp.Problem(cp.Maximize(cp.log_det(cp.diag(x))), [x <= 1]).solve(solver=Solver())
+    with pytest.raises(ld.InputError, match="no option 'eps'; the tolerance is tol"):
+        make_problem().solve(solver=Solver(), eps=1e-6)
     with pytest.raises(ld.InputError, match="integer variables"):
         ld.from_cvxpy(cp.Problem(cp.Minimize(cp.Variable(integer=True))))
 
@@ -84,3 +99,54 @@ def test_a_small_margin_is_still_a_margin():
     problem = cp.Problem(cp.Minimize(0), [P >> 1e-9 * np.eye(2), cp.trace(P) <= 1e-9])
     problem.solve(solver=Solver())
     assert problem.status == cp.INFEASIBLE
+
+
+def test_a_norm_stays_small_and_complex_variables_come_back():
+    rng = np.random.default_rng(0)
+    M = symmetric(rng, 6) + 1j * (lambda B: B - B.T)(rng.normal(size=(6, 6)))
+    X, (values, Q) = cp.Variable((6, 6), hermitian=True), np.linalg.eigh(M)
+    problem = cp.Problem(cp.Minimize(cp.norm(X - M, "fro")), [X >> 0])
+    assert_allclose(
+        problem.solve(solver=Solver(method="admm")), np.linalg.norm(np.minimum(values, 0)), rtol=1e-7
+    )
+    assert_allclose(X.value, Q * np.maximum(values, 0) @ Q.conj().T, atol=1e-6)
+    assert ld.from_cvxpy(problem).layout.largest == 12
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_limit_is_reported_and_a_warm_start_carries_on():
+    problem = make_problem()
+    problem.solve(solver=Solver(method="admm"), max_iters=30)
+    assert problem.status == cp.USER_LIMIT and problem.solver_stats.extra_stats["solution"].iterations == 30
+    counts = []
+    for warm_start in (False, True):
+        problem.solve(solver=Solver(method="admm"), warm_start=warm_start)
+        counts.append(problem.solver_stats.num_iters)
+    assert problem.status == cp.OPTIMAL and counts[1] < counts[0] / 10
+
+
+@pytest.mark.parametrize(("r_local", "status"), [(1e-6, cp.OPTIMAL_INACCURATE), (1e-4, None)])
+def test_inaccurate_needs_real_closeness(r_local, status):
+    assert (
+        _status(ld.Run(None, {"status": "no_progress", "tol": 1e-8, "r_max": 1e-7, "r_local": r_local}))
+        == status
+    )
+
+
+def test_an_objective_that_nothing_holds():
+    X, x = cp.Variable((2, 2), PSD=True), cp.Variable(name="slope")
+    for rules, status in (
+        ([X[0, 0] == -1], cp.INFEASIBLE),
+        ([X[0, 0] == 1], cp.UNBOUNDED),
+        ([], cp.UNBOUNDED),
+    ):
+        problem = cp.Problem(cp.Minimize(x), rules)
+        with pytest.warns(ld.InputWarning, match="does not determine all of slope"):
+            problem.solve(solver=Solver(method="admm"))
+        assert problem.status == status
+
+
+def test_quasiconvex_bisection():
+    y = cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Maximize(cp.sqrt(y) / (y + 1)))
+    assert_allclose(problem.solve(solver=Solver(), qcp=True), 0.5, atol=1e-5)

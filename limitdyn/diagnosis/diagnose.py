@@ -1,15 +1,18 @@
 """`diagnose`: the paper's Experiments I and II on one problem, and a verdict."""
 
 import dataclasses
+import os
 from typing import Any
 
 import numpy as np
 
+from ..admm.anderson import Anderson
 from ..admm.convergence import shortfall
 from ..admm.solution import Solution
 from ..base.arrays import check_count, epsilon
 from ..base.errors import InputError
-from ..runs.job import Job, solve_job
+from ..problem.blocks import Matrix
+from ..runs.job import Job, Options, solved_job
 from ..runs.store import FIGURE, Run, save_run
 from ..theory.explain import Explanation
 from . import evidence, probes
@@ -19,7 +22,7 @@ from .outlook import Series, predict
 from .report import Cause, Escape, FaceCure, Outlook, Report, Verdict
 from .words import describe
 
-_DEMONSTRATION, _DEMONSTRATION_ITERS = "trap-12-39-2", 4000
+DEMONSTRATION, DEMONSTRATION_ITERS = "trap-12-39-2", 4000
 DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
 _LEAST_ON_FACE = 5000  # iterations
@@ -58,6 +61,17 @@ class Diagnosis(Run):
 
 
 @dataclasses.dataclass(frozen=True)
+class Wishes:
+    """Which experiments to make on a stall. See `diagnose`."""
+
+    ramp_iters: int | None = None
+    cause: bool = True
+    explain: bool = True
+    forecast: bool = True
+    escape: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
 class _Probes:
     """What the experiments on a stall brought. Any of them may be missing."""
 
@@ -81,9 +95,21 @@ def diagnose(
     escape: bool = True,
     cause: bool = True,
     forecast: bool = True,
-    **options: Any,
+    sigma: Any = None,
+    init: Matrix | Solution | None = None,
+    scale: bool = True,
+    accelerate: bool | Anderson = False,
+    stride: int | None = None,
+    projection: str = "auto",
+    method: str = "admm",
+    out: str | os.PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    time_limit: float | None = None,
+    progress: bool = False,
+    name: str | None = None,
 ) -> Diagnosis:
-    """Run ADMM and say whether and why it stalls. Takes the problems and options of `run`.
+    """Run ADMM and say whether and why it stalls. The problems, and the other options, are those of `run`.
 
     Args:
         problem: by default a small built-in that stalls, run for 4000 iterations.
@@ -95,27 +121,30 @@ def diagnose(
         cause: whether to follow the central path for the cause of a stall, where the size allows.
         forecast: whether to fast-forward a stall to the tolerance, where the size allows.
     """
-    if options.get("method", "admm") != "admm":
+    if max_iters is None:
+        max_iters = DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
+    wishes = Wishes(ramp_iters, cause, explain, forecast, escape)
+    return diagnose_job(DEMONSTRATION if problem is None else problem, Options.among(locals()), wishes)
+
+
+def diagnose_job(problem: Any, options: Options, wishes: Wishes) -> Diagnosis:
+    if options.method != "admm":
         raise InputError(
             'a diagnosis is of ADMM, so it takes no other method; it tries "auto" as its way out'
         )
-    if ramp_iters is not None:
-        check_count(ramp_iters, "ramp_iters", least=10)
-    if max_iters is None:
-        max_iters = _DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
-    problem = _DEMONSTRATION if problem is None else problem
-    job = solve_job(problem, _TOLS, _MAIN_SHARE, tol=tol, max_iters=max_iters, **options)
-    pace, found = evidence.pace_of(job.solution.history), _Probes()
-    verdict = _verdict_without_probes(job.solution, pace)
-    if verdict is None:
-        length = ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
-        shared = {"scale": options.get("scale", True), "projection": options.get("projection", "auto")}
-        found = _probe(job, length, cause, explain, forecast, escape, shared)
-    diagnosis = _diagnosis(job, pace, verdict, found)
-    if job.driver.folder:
-        save_run(diagnosis, job.driver.folder, job.sdp.layout)
-        diagnosis.plot(job.driver.folder / FIGURE)
-    return diagnosis
+    if wishes.ramp_iters is not None:
+        check_count(wishes.ramp_iters, "ramp_iters", least=10)
+    with solved_job(problem, options, _TOLS, _MAIN_SHARE) as job:
+        pace, found = evidence.pace_of(job.solution.history), _Probes()
+        verdict = _verdict_without_probes(job.solution, pace)
+        if verdict is None:
+            found = _probe(job, wishes, {"scale": options.scale, "projection": options.projection})
+        diagnosis = _diagnosis(job, pace, verdict, found)
+        if job.driver.folder:
+            with job.driver.signals.held():
+                save_run(diagnosis, job.driver.folder, job.sdp.layout)
+            diagnosis.plot(job.driver.folder / FIGURE)
+        return diagnosis
 
 
 def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> Verdict | None:
@@ -130,20 +159,19 @@ def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> Verdict 
     return None if pace.stalled else "converging"
 
 
-def _probe(
-    job: Job, length: int, cause: bool, explain: bool, forecast: bool, escape: bool, shared: dict
-) -> _Probes:
+def _probe(job: Job, wishes: Wishes, shared: dict) -> _Probes:
+    length = wishes.ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
     ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
     if ramp.status.name.endswith("infeasible"):
         return _Probes(proof=ramp)
     if ramp.iterations < length:
         return _Probes()
-    finding = inquire(job, cause, explain, shared)
+    finding = inquire(job, wishes.cause, wishes.explain, shared)
     found = _Probes(ramp, finding=finding)
-    if forecast:
+    if wishes.forecast:
         outlook, series = predict(job, finding.ahead, shared)
         found = dataclasses.replace(found, outlook=outlook, forecast=series)
-    if not escape or job.driver.stop_reason:
+    if not wishes.escape or job.driver.stop_reason:
         return found
     way_out, note = probes.escape(job.driver, job.sdp, job.solution, length, job.tol, **shared)
     if way_out.status.name.endswith("infeasible"):
@@ -205,6 +233,7 @@ def _diagnosis(job: Job, pace: evidence.Pace, verdict: Verdict | None, found: _P
         finding.explanation,
         spectrum=finding.spectrum,
         forecast=found.forecast,
+        variables=job.variables,
     )
 
 

@@ -63,7 +63,7 @@ def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> F
     if not (wanted and finding.survey and job.sdp.m * job.sdp.layout.size <= _FACE_ENTRIES):
         return None
     try:
-        with job.driver.catching_signals():
+        with job.driver.signals.held():
             face = reduced_from(finding.survey)
     except OutOfTime:
         return None
@@ -95,7 +95,7 @@ def _ask_path(job: Job, scale: bool) -> tuple[Survey | None, Cause | None]:
     sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
     try:
         survey = Survey(sdp, SECONDS, lambda: driver.stop_reason is not None)
-        with driver.catching_signals():
+        with driver.signals.held():
             return survey, cause_on_path(survey, stalled, sigma, step)
     except InputError as error:
         return None, unknown(str(error))

@@ -51,7 +51,7 @@ def _fast_forward(job: Job, scale: bool) -> Forecast | str:
     if _LEAST_NEWTON_STEPS * march.budget.price > work:
         return f"one step costs {march.budget.price:.0f} iterations; limitdyn.fast_forward will still try"
     state = forward.start(march)
-    with driver.catching_signals(), newton_threads(sdp):
+    with driver.signals.held(), newton_threads(sdp):
         for limit in np.linspace(0, work, 1 + math.ceil(work * sdp.layout.work / _CHUNK + 4))[1:]:
             if driver.stop_reason:
                 return f"it was not finished: {driver.stop_reason.replace('_', ' ')}"

@@ -1,12 +1,8 @@
 """Driving the compiled loop in chunks, so that the host can show progress, save, and stop."""
 
-import contextlib
 import dataclasses
 import math
-import signal
-import threading
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +15,7 @@ from ..base.status import Status
 from ..solving.engine import Engine
 from .checkpoint import Checkpoint
 from .chunks import Chunks
+from .signals import Signals
 from .store import MAIN
 
 _SAVE_SECONDS = 5.0
@@ -33,7 +30,7 @@ class Driver:
         self.folder: Path | None = None
         self.time_limit = math.inf if time_limit is None else time_limit
         self.share = 1.0  # of the time limit that may be used by the end of the present phase
-        self.progress, self.interrupted = progress, False
+        self.progress, self.signals = progress, Signals()
         self.chunks = Chunks(0)
         self.seconds_per_iteration: float | None = None  # of ADMM, in the last phase that showed it
         self.began, self.earlier_seconds = time.monotonic(), 0.0
@@ -42,6 +39,10 @@ class Driver:
     def seconds(self) -> float:
         """The time spent on this job, earlier sittings included."""
         return self.earlier_seconds + time.monotonic() - self.began
+
+    @property
+    def interrupted(self) -> bool:
+        return bool(self.signals.caught)
 
     @property
     def stop_reason(self) -> str | None:
@@ -63,7 +64,7 @@ class Driver:
             state, seconds = checkpoint.load(state)
             self.earlier_seconds = max(self.earlier_seconds, seconds)
             state = engine.reopened(state)
-        with self.catching_signals():
+        with self.signals.held():
             state = self._iterate(engine, state, max_iters, checkpoint, label)
         solution = jax.device_get(engine.solution(state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
@@ -98,20 +99,3 @@ class Driver:
         if checkpoint:
             checkpoint.save(state, self.seconds)
         return state
-
-    @contextlib.contextmanager
-    def catching_signals(self) -> Iterator[None]:
-        """Ctrl-C and SIGTERM end the run after the present chunk."""
-
-        def note(number: int, frame: Any) -> None:
-            self.interrupted = True
-
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
-        previous = {number: signal.signal(number, note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)

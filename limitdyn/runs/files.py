@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -13,6 +14,7 @@ import numpy as np
 from ..base.errors import StorageError
 
 FORMAT_VERSION = 1
+_PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0, 2.0  # seconds
 
 
 @contextlib.contextmanager
@@ -23,14 +25,33 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
         with open(partial, "wb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(partial, path)
+            _sync(file.fileno())
+        replace(partial, path)
     except OSError as error:
         kept = " The previous version is untouched." if path.is_file() else ""
         raise StorageError(f"cannot write {path}: {error.strerror or error}.{kept}") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def replace(source: Path, target: Path) -> None:
+    """On Windows a reader, or a virus scanner, blocks this for as long as it has either file open."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(pause)
+    return os.replace(source, target)
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS `fsync` reaches only the drive's own cache."""
+    os.fsync(descriptor)
+    with contextlib.suppress(ImportError, AttributeError, OSError):
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined]
 
 
 def to_json(value: Any, indent: int | None = None) -> str:

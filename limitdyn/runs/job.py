@@ -1,7 +1,10 @@
 """`run`: `solve` for long runs, with progress, a time limit and checkpoints."""
 
+import contextlib
 import dataclasses
 import os
+import signal
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from ..admm.anderson import Anderson
@@ -11,13 +14,41 @@ from ..base.errors import InputError
 from ..base.status import Status
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
+from ..problem.origin import Variables
 from ..problem.sdp import SDP
 from ..solving.engine import Engine
 from ..solving.rescue import through_face, wants_face
 from ..solving.solve import DEFAULT_MAX_ITERS, on_face, prepare, recording, warn_if_held_back
 from .driver import Driver
 from .report import RunReport, run_report
-from .store import FACE, Run, claim, holds_diagnosis, save_run
+from .store import FACE, Run, claimed, holds_diagnosis, save_run
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Those of `run`, and the signals to pass on once the job is saved."""
+
+    sigma: Any = None
+    tol: float | None = None
+    max_iters: int = DEFAULT_MAX_ITERS
+    init: Matrix | Solution | None = None
+    scale: bool = True
+    accelerate: bool | Anderson = False
+    stride: int | None = None
+    projection: str = "auto"
+    method: str = "admm"
+    out: str | os.PathLike | None = None
+    resume: bool = False
+    overwrite: bool = False
+    time_limit: float | None = None
+    progress: bool = False
+    name: str | None = None
+    passed_on: Collection[int] = (signal.SIGTERM,)
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """From the arguments of a function that writes them out."""
+        return cls(**{name: value for name, value in arguments.items() if name in cls.__dataclass_fields__})
 
 
 @dataclasses.dataclass
@@ -37,15 +68,67 @@ class Job:
     def tol(self) -> float:
         return float(self.engine.method.tol)
 
+    @property
+    def variables(self) -> Variables | None:
+        finite = self.solution.status != "not_finite"
+        return self.sdp.variables(self.solution) if self.sdp.origin is not None and finite else None
+
     def report(self, solution: Solution) -> RunReport:
         return run_report(self.name, self.engine, solution, self.driver.seconds)
 
 
-def solve_job(
+@contextlib.contextmanager
+def solved_job(
+    problem: Any, options: Options, default_tols: tuple[float, float] | None = None, time_share: float = 1.0
+) -> Iterator[Job]:
+    """The main run of a job, whose folder is ours within the block. Bad input leaves the folder untouched.
+
+    `default_tols` are for float64 and for float32. The run may use `time_share` of the time limit.
+    """
+    sdp, default_name = as_problem(problem)
+    tol = default_tols[sdp.dtype.itemsize < 8] if options.tol is None and default_tols else options.tol
+    max_iters = check_count(options.max_iters, "max_iters")
+    engine, first = prepare(
+        sdp,
+        options.sigma,
+        tol,
+        options.init,
+        options.scale,
+        options.accelerate,
+        options.projection,
+        options.method,
+    )
+    # The default table does not depend on max_iters, so a run can be resumed with a larger one.
+    engine = engine if options.stride is None else recording(engine, max_iters, options.stride)
+    driver = Driver(options.time_limit, options.progress)
+    try:
+        with claimed(options.out, options.resume, options.overwrite) as folder:
+            driver.folder, driver.share = folder, time_share
+            solution = _main_run(driver, engine, first, max_iters)
+            driver.share = 1.0
+            yield Job(default_name if options.name is None else options.name, engine, driver, solution)
+    finally:
+        driver.signals.pass_on(options.passed_on)
+
+
+def _main_run(driver: Driver, engine: Engine, first: Any, max_iters: int) -> Solution:
+    solution = driver.run(engine, first, max_iters)
+    warn_if_held_back(engine, solution)
+    left = max_iters - int(solution.iterations)
+    with driver.signals.held():
+        solution = through_face(
+            engine,
+            solution,
+            lambda reduced: driver.run(on_face(engine, reduced), None, left, FACE, "Newton, on the face"),
+            lambda: driver.stop_reason is not None,
+        )
+    if wants_face(engine, solution) and driver.stop_reason:
+        return dataclasses.replace(solution, status=Status.named(driver.stop_reason))
+    return solution
+
+
+def run(
     problem: Any,
-    default_tols: tuple[float, float] | None = None,
-    time_share: float = 1.0,
-    /,
     *,
     sigma: Any = None,
     tol: float | None = None,
@@ -62,40 +145,11 @@ def solve_job(
     time_limit: float | None = None,
     progress: bool = False,
     name: str | None = None,
-) -> Job:
-    """The main run of a job. Nothing in `out` is touched until the input has passed its checks.
-
-    `default_tols` are for float64 and for float32. The run may use `time_share` of the time limit.
-    """
-    sdp, default_name = as_problem(problem)
-    if tol is None and default_tols:
-        tol = default_tols[sdp.dtype.itemsize < 8]
-    max_iters = check_count(max_iters, "max_iters")
-    engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method)
-    # The default table does not depend on max_iters, so a run can be resumed with a larger one.
-    engine = engine if stride is None else recording(engine, max_iters, stride)
-    driver = Driver(time_limit, progress)
-    driver.folder, driver.share = claim(out, resume, overwrite), time_share
-    solution = driver.run(engine, first, max_iters)
-    warn_if_held_back(engine, solution)
-    left = max_iters - int(solution.iterations)
-    with driver.catching_signals():
-        solution = through_face(
-            engine,
-            solution,
-            lambda reduced: driver.run(on_face(engine, reduced), None, left, FACE, "Newton, on the face"),
-            lambda: driver.stop_reason is not None,
-        )
-    if wants_face(engine, solution) and driver.stop_reason:
-        solution = dataclasses.replace(solution, status=Status.named(driver.stop_reason))
-    driver.share = 1.0
-    return Job(default_name if name is None else name, engine, driver, solution)
-
-
-def run(problem: Any, **options: Any) -> Run:
+) -> Run:
     """Solve an `SDP`, a file, a built-in name or a CVXPY problem, as `limitdyn solve` does.
 
-    Takes the options of `solve` by keyword, and these:
+    Ctrl-C ends the run with the status `interrupted`, and everything is saved. So does SIGTERM, which then
+    takes its usual course. The options up to `method` are those of `solve`.
 
     Args:
         out: a folder for checkpoints and results. An earlier run in it is never replaced unasked.
@@ -104,15 +158,18 @@ def run(problem: Any, **options: Any) -> Run:
         time_limit: seconds after which to stop with the status `time_limit`.
         progress: show a progress bar.
         name: what to call the problem in the report and the figure.
-
-    Ctrl-C and SIGTERM end the run with the status `interrupted`, and everything is saved.
     """
-    if options.get("resume") and options.get("out") and holds_diagnosis(options["out"]):
+    return run_job(problem, Options.among(locals()))
+
+
+def run_job(problem: Any, options: Options) -> Run:
+    if options.resume and options.out and holds_diagnosis(options.out):
         raise InputError(
-            f"{options['out']} holds a diagnosis, which this would replace; resume it with diagnose"
+            f"{options.out} holds a diagnosis, which this would replace; resume it with diagnose"
         )
-    job = solve_job(problem, **options)
-    result = Run(job.solution, job.report(job.solution))
-    if job.driver.folder:
-        save_run(result, job.driver.folder, job.sdp.layout)
-    return result
+    with solved_job(problem, options) as job:
+        result = Run(job.solution, job.report(job.solution), variables=job.variables)
+        if job.driver.folder:
+            with job.driver.signals.held():
+                save_run(result, job.driver.folder, job.sdp.layout)
+        return result

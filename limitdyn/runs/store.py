@@ -1,8 +1,9 @@
 """A run's folder: claiming it, filling it, and reading it back."""
 
+import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from ..admm.solution import Certificate, Solution
 from ..base.errors import InputError, StorageError
 from ..base.status import Status
 from ..problem.blocks import BlockMatrix, Layout
-from .files import read_archive, read_json, write_archive, write_json
+from ..problem.origin import Variables
+from .files import read_archive, read_json, replace, write_archive, write_json
+from .lock import locked
 
 REPORT, SOLUTION, HISTORY, FIGURE = "report.json", "solution.npz", "history.npz", "figure.png"
 MAIN = "checkpoint.npz"
@@ -37,6 +40,7 @@ class Run:
         spectrum: for a stall, `mu` and the eigenvalues of `X` and `S` along the equilibrated central path.
         forecast: for a stall, `iteration`, `dZ` and `r_max` by fast-forward; with `real_` before each name,
             the same of real ADMM.
+        variables: the solution in the file's own variables, where those are not the solution's X and y.
     """
 
     solution: Solution
@@ -46,6 +50,7 @@ class Run:
     prediction: dict[str, np.ndarray] | None = None
     spectrum: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
     forecast: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
+    variables: Variables | None = dataclasses.field(default=None, kw_only=True)
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """The run's matplotlib figure, also saved to `path` if given."""
@@ -54,15 +59,26 @@ class Run:
         return plot_run(self, path)
 
 
-def claim(out: str | os.PathLike | None, resume: bool, overwrite: bool) -> Path | None:
+@contextlib.contextmanager
+def claimed(out: str | os.PathLike | None, resume: bool, overwrite: bool) -> Iterator[Path | None]:
     """The folder for a job, made if needed. An earlier run in it is resumed, cleared, or else protected."""
     if resume and overwrite:
         raise InputError("choose one of resume and overwrite")
-    if out is None:
-        if resume:
-            raise InputError("resuming needs the run's folder: give --out (out= in Python)")
-        return None
-    folder = Path(out).expanduser()
+    if out is None and resume:
+        raise InputError("resuming needs the run's folder: give --out (out= in Python)")
+    folder = None if out is None else Path(out).expanduser()
+    with contextlib.ExitStack() as stack:
+        try:
+            if folder is not None:
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locked(folder))
+                _clear(folder, resume, overwrite)
+        except OSError as error:
+            raise StorageError(f"cannot use {folder} as the output folder: {error.strerror}") from error
+        yield folder
+
+
+def _clear(folder: Path, resume: bool, overwrite: bool) -> None:
     found = [folder / name for name in _OURS if os.path.exists(folder / name)]
     if found and not (resume or overwrite):
         raise InputError(
@@ -72,13 +88,8 @@ def claim(out: str | os.PathLike | None, resume: bool, overwrite: bool) -> Path 
         raise InputError(
             f"{folder} holds results but no checkpoint to resume from; --overwrite replaces them"
         )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in found if overwrite else ():
-            path.unlink()
-    except OSError as error:
-        raise StorageError(f"cannot use {folder} as the output folder: {error.strerror}") from error
-    return folder
+    for path in found if overwrite else ():
+        path.unlink()
 
 
 def holds_diagnosis(out: str | os.PathLike) -> bool:
@@ -92,15 +103,23 @@ def save_run(run: Run, folder: Path, layout: Layout) -> None:
     So a folder with a report holds the arrays that belong to it.
     """
     staged = {name: folder / f"{name}.new" for name in (SOLUTION, HISTORY, REPORT)}
-    header = {"status": run.solution.status.name, "blocks": layout.blocks, "offsets": layout.offsets}
+    header: dict[str, Any] = {
+        "status": run.solution.status.name,
+        "blocks": layout.blocks,
+        "offsets": layout.offsets,
+    }
+    arrays = _solution_arrays(run.solution)
+    if run.variables is not None:
+        header["shapes"] = run.variables.shapes
+        arrays |= {"variables.x": run.variables.x, "variables.y": run.variables.y}
     try:
-        write_archive(staged[SOLUTION], header, _solution_arrays(run.solution))
+        write_archive(staged[SOLUTION], header, arrays)
         write_archive(staged[HISTORY], {}, _series(run))
         write_json(staged[REPORT], run.report)
         for name in (REPORT, FIGURE):
             (folder / name).unlink(missing_ok=True)
         for name, path in staged.items():
-            path.replace(folder / name)
+            replace(path, folder / name)
     finally:
         for path in staged.values():
             path.unlink(missing_ok=True)
@@ -147,4 +166,9 @@ def load_run(folder: str | os.PathLike) -> Run:
     )
     ramp, escape = (History(**part(name)) if part(name) else None for name in ("ramp", "escape"))
     del report["format_version"]
-    return Run(solution, report, ramp, escape, **{name: part(name) or None for name in _TABLES})
+    shapes, tables = (
+        tuple(map(tuple, header.get("shapes", ()))),
+        {name: part(name) or None for name in _TABLES},
+    )
+    variables = Variables(arrays["variables.x"], arrays["variables.y"], shapes) if shapes else None
+    return Run(solution, report, ramp, escape, variables=variables, **tables)
