@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import limitdyn as ld
 from limitdyn.cli import INTERRUPTED, plain_messages
+from limitdyn.diagnosis.diagnose import DEFAULT_MAX_ITERS
 from limitdyn.diagnosis.evidence import LAW, follows_law, slopes_of
 from limitdyn.diagnosis.words import number, printable
 from limitdyn.plots import draw_angle, draw_progress, draw_ramp, save_figure
@@ -27,7 +28,8 @@ PAPER = {
 GROUPS = {name: group for group, names in PAPER.items() for name in names.split()}
 WHERE = (
     "The instances are at https://plato.asu.edu/ftp/sparse_sdp.html in SDPA format. MATLAB copies of "
-    "some are in the GitHub repository ComputationalRobotics/2025-admmsdp-linearconv."
+    "some are in the GitHub repositories ComputationalRobotics/2025-admmsdp-linearconv and "
+    "unc-optimization/SieveSDP."
 )
 _SUFFIX = re.compile(r"\.(mat|dat|dat-s)(\.gz)?$", re.IGNORECASE)
 _FULL_NAMES = {"hamming834": "hamming8", "hamming956": "hamming9"}
@@ -43,10 +45,14 @@ def classify(run: ld.Run) -> str:
     """Easy if r_max reached 1e-10, hard if the run stalled, and undecided if the budget ended before either.
 
     A hard instance is in group I if the slopes of the whole ramp follow the law, in II if those of its
-    first third do, and otherwise in III.
+    first third do, and otherwise in III. Before the paper's 40,000 iterations a transient can pass for any
+    of them, so a shorter run gets no group, unless it has followed the law close to a solution.
     """
+    report = run.report
     if run.ramp is None:
-        return {"converged": "easy", "infeasible": "infeasible"}.get(run.report["verdict"], "undecided")
+        return {"converged": "easy", "infeasible": "infeasible"}.get(report["verdict"], "undecided")
+    if report["iterations"] < DEFAULT_MAX_ITERS and report["verdict"] != "second_order_stall":
+        return "stalled, too short for a group"
     if follows_law(slopes_of(run.ramp)):
         return "hard, I"
     return "hard, II" if follows_law(slopes_of(run.ramp[: len(run.ramp) // 3])) else "hard, III"
@@ -58,9 +64,7 @@ def run_instance(path: Path, folder: Path, max_iters: int, seconds: float | None
     if marker.exists() and marker.read_text() == budget:
         return ld.load_run(folder)
     options: dict = {"out": folder, "resume": True, "time_limit": seconds, "progress": sys.stderr.isatty()}
-    run = ld.diagnose(
-        path, max_iters=max_iters, explain=False, escape=False, cause=False, forecast=False, **options
-    )
+    run = ld.diagnose(path, max_iters=max_iters, explain=False, forecast=False, **options)
     if run.report["status"] == "interrupted":
         sys.exit(INTERRUPTED)
     marker.write_text(budget)
@@ -77,10 +81,12 @@ def table(runs: dict[str, ld.Run]) -> str:
             "r_max",
             "Angle",
             "Slopes ΔX, ΔS, r_p, r_d",
+            "Cause",
+            "r_max by auto",
             "Here",
             "Paper",
         ],
-        ["---"] * 9,
+        ["---"] * 11,
     ]
     for name, run in runs.items():
         report, slopes = run.report, run.report["slopes"]
@@ -91,6 +97,8 @@ def table(runs: dict[str, ld.Run]) -> str:
                 f"{report['seconds'] / 60:.1f}",
                 *(number(report[key], ".0e") for key in ("r_max", "angle")),
                 ", ".join(number(slopes[key], "+.2f") for key in LAW) if slopes else "",
+                report["cause"]["kind"] if report.get("cause") else "",
+                number(report["escape"]["r_max"], ".0e") if report["escape"] else "",
                 classify(run),
                 GROUPS.get(paper_name(name) or "", ""),
             ]
@@ -137,7 +145,9 @@ def write_results(runs: dict[str, ld.Run], out: Path) -> None:
 def instances(folder: Path, wanted: list[str] | None) -> tuple[dict[str, Path], list[str]]:
     """The files to run by name, and the wanted names that have no file."""
     files = {
-        _SUFFIX.sub("", path.name): path for path in sorted(folder.iterdir()) if _SUFFIX.search(path.name)
+        _SUFFIX.sub("", path.name): path
+        for path in sorted([*folder.glob("*/*"), *folder.iterdir()])
+        if _SUFFIX.search(path.name)
     }
     if wanted is None:
         return files, []
@@ -160,7 +170,7 @@ def instances(folder: Path, wanted: list[str] | None) -> tuple[dict[str, Path], 
 def main(
     folder: Path, names: tuple[str, ...], all_files: bool, out: Path, max_iters: int, seconds: float | None
 ) -> None:
-    """Run the instances NAMES, by default the paper's 25, that FOLDER holds. The same command resumes."""
+    """Run the instances NAMES, by default the paper's 25, in and below FOLDER. A second call resumes."""
     jax.config.update("jax_enable_x64", True)
     with plain_messages():
         files, missing = instances(folder, None if all_files else list(names or GROUPS))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import limitdyn as ld
 from experiments import campaign
-from experiments.figures import cones, field, ramps, spikes, switch, tracking
+from experiments.figures import cones, field, horizon, ramps, spikes, switch, tracking
 
 
 def claims_of(script):
@@ -47,6 +47,11 @@ def test_switch():
     assert_allclose(matching(claims_of(switch), "SDP-I:"), [-7.7, -10.8], atol=0.06)
 
 
+def test_horizon():
+    slope, error = horizon.make({"SDP-I": ld.sdp1()})[1].values()
+    assert abs(slope - 1) < 0.15 and error < 0.003
+
+
 def test_cones():
     on_tangent, off_tangent = claims_of(cones).values()
     assert on_tangent < 1e-12 and off_tangent > 0.1
@@ -59,6 +64,10 @@ def test_campaign_classifies_skips_and_resumes(tmp_path, monkeypatch):
     arguments = [str(tmp_path), "--out", str(tmp_path / "out"), "--max-iters", "2000"]
     first = CliRunner().invoke(campaign.main, arguments, catch_exceptions=False)
     assert "| easy | easy |" in first.stdout and "| hard, I | hard, I |" in first.stdout
+    short = ld.load_run(tmp_path / "out/foot.dat-s.gz")
+    assert f"| {short.report['escape']['r_max']:.0e} | hard" in first.stdout
+    short.report["verdict"] = "other_stall"
+    assert "too short" in campaign.classify(short)
     assert "skipped" in first.stderr and "cnhil10" in first.stderr and len(campaign.GROUPS) == 25
     assert (tmp_path / "out/experiment-1.png").exists() and (tmp_path / "out/experiment-2.png").exists()
 
