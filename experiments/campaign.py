@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import limitdyn as ld
+from limitdyn.base.text import number, printable
 from limitdyn.cli import INTERRUPTED, plain_messages
 from limitdyn.diagnosis.diagnose import DEFAULT_MAX_ITERS
 from limitdyn.diagnosis.evidence import LAW, follows_law, slopes_of
-from limitdyn.diagnosis.words import number, printable
 from limitdyn.plots import draw_angle, draw_progress, draw_ramp, save_figure
 
 PAPER = {

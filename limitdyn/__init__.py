@@ -31,8 +31,9 @@ from .psd.derivatives import nsd_derivative, nsd_second_derivative, psd_derivati
 from .psd.projection import project_nsd, project_psd
 from .psd.spectral import ScalarFunction, spectral_derivatives
 from .runs.job import run
+from .runs.labelled import Sweep, load_sweep
 from .runs.store import Run, load_run
-from .runs.sweep import Sweep, sweep
+from .runs.sweep import sweep
 from .solving.solve import solve
 from .solving.tuning import tune_sigma
 from .theory.explain import Explanation, explain
@@ -86,6 +87,7 @@ __all__ = [
     "limit_map",
     "load",
     "load_run",
+    "load_sweep",
     "maxcut",
     "nsd_derivative",
     "nsd_second_derivative",

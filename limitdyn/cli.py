@@ -16,13 +16,15 @@ import numpy as np
 
 from . import __version__, autodiff
 from .base.errors import InputError, InputWarning, StorageError
+from .base.files import to_json
+from .base.text import printable
+from .closed_forms import check_adjoints
 from .diagnosis import diagnose as diagnosis
-from .diagnosis.words import describe, printable
+from .diagnosis.words import describe
 from .formats.load import load
 from .problem.catalogue import BUILTINS
 from .problem.sdp import SDP
 from .psd.projectors import PROJECTIONS
-from .runs.files import to_json
 from .runs.job import Options, run_job
 from .runs.process import configure, mend_cache, show_every_cache_warning
 from .runs.process import keep_a_spare_worker as keep_a_spare_worker
@@ -185,16 +187,20 @@ def plot(folder: str, out: str | None) -> None:
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @_json_option
 def check(problem: str, cases: int, seed: int, as_json: bool) -> None:
-    """Check the analytic Π′, Π″, δ′ and δ″ against autodiff, with PROBLEM's blocks and constraints."""
+    """Check the analytic Π′, Π″, δ′ and δ″ against autodiff, with PROBLEM's blocks and constraints.
+
+    The derivatives of a solution, of the central path and of φ are checked against closed forms too.
+    """
     sdp, rng = load(problem), np.random.default_rng(seed)
     checks = [autodiff.cross_check(sdp, *autodiff.singular_case(sdp, rng)) for _ in range(cases)]
     worst = dict(zip(autodiff.CrossCheck._fields, np.max(checks, axis=0).tolist(), strict=True))
+    worst |= check_adjoints(seed)
     passed = all(error <= CHECK_TOLERANCE for error in worst.values())
     if as_json:
         click.echo(to_json({"passed": passed, "tolerance": CHECK_TOLERANCE, "cases": cases, **worst}))
     else:
-        for symbol, error in zip(("Π′", "Π″", "δ′", "δ″"), worst.values(), strict=True):
-            click.echo(f"{symbol}  largest relative difference from autodiff: {error:.1e}")
+        for symbol, error in zip(("Π′", "Π″", "δ′", "δ″", "∂X", "∂X(μ)", "∂φ"), worst.values(), strict=True):
+            click.echo(f"{symbol:5}  largest relative difference from autodiff: {error:.1e}")
         click.echo(
             f"{'passed' if passed else 'FAILED'}: {cases} singular points, tolerance {CHECK_TOLERANCE:g}"
         )

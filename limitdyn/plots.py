@@ -2,36 +2,49 @@
 
 import os
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .admm.history import History
+from .admm.sigma import LAW
+from .admm.solution import Solution
+from .base.drawing import PALETTE
 from .base.errors import InputError
-from .diagnosis.evidence import LAW
-from .diagnosis.words import SYMBOLS, number, printable
-from .runs.files import atomic
+from .base.files import atomic
+from .base.text import SYMBOLS, number, printable
 
-if TYPE_CHECKING:
-    from .runs.store import Run
-
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-    "#666666",
-)
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = PALETTE
 _RAMP_STYLES = {"dX": (BLUE, "-"), "dS": (RED, "-"), "r_p": (GREEN, "--"), "r_d": (PURPLE, "-.")}
 
 
-def plot_run(run: "Run", path: str | os.PathLike | None = None) -> Figure:
+Table = dict[str, np.ndarray] | None
+
+
+class Drawn(Protocol):
+    """What a run's figure shows."""
+
+    @property
+    def solution(self) -> Solution: ...
+    @property
+    def report(self) -> Mapping[str, Any]: ...
+    @property
+    def ramp(self) -> History | None: ...
+    @property
+    def escape(self) -> History | None: ...
+    @property
+    def prediction(self) -> Table: ...
+    @property
+    def spectrum(self) -> Table: ...
+    @property
+    def forecast(self) -> Table: ...
+
+
+def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
     """Residuals, ADMM's angle and Newton's steps; for a stall also the σ ramp, and any forecast."""
     report, history = run.report, run.solution.history
     admm, newton = history[~history.newton], history[history.newton]
@@ -176,7 +189,7 @@ def draw_ramp(ax: Axes, ramp: History, slopes: dict[str, float]) -> None:
     ax.margins(y=0.3)  # room for the legend
 
 
-def _draw_prediction(ax: Axes, run: "Run") -> None:
+def _draw_prediction(ax: Axes, run: Drawn) -> None:
     history, ahead = run.solution.history, run.prediction or {}
     late = history[2 * history.iteration >= history.iteration[-1]]
     ax.plot(

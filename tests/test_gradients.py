@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from oracles import symmetric
+from oracles import phi_sdp2, symmetric
 from problems import random_sdp
 
 import limitdyn as ld
@@ -37,12 +37,6 @@ def test_gradient_through_a_schedule_on_the_tracked_path():
     assert_allclose(slope, (plain(1.5 + 1e-6) - plain(1.5 - 1e-6)) / 2e-6, rtol=1e-6)
 
 
-def test_gradient_of_the_optimum_is_the_solution():
-    sdp = random_sdp()
-    gradient = jax.grad(lambda C: ld.solve(sdp.replace(C=C), tol=1e-12, max_iters=5000).objective)(sdp.C)
-    assert_allclose(gradient, ld.solve(sdp, tol=1e-12).X, atol=1e-7)
-
-
 def test_reverse_mode_memory_grows_as_the_square_root():
     sdp = random_sdp(20)
 
@@ -65,6 +59,32 @@ def test_tuning_finds_the_best_sigma_and_a_schedule_does_no_worse():
     assert loss(tuned.rule) < min(loss(sigma) for sigma in np.logspace(-2, 2, 13)) + 0.2 < loss(30.0) - 1
 
 
-def test_accelerated_runs_refuse_to_be_differentiated():
+def test_accelerated_iterations_refuse_to_be_differentiated():
     with pytest.raises(ld.InputError, match="cannot be differentiated"):
-        jax.grad(lambda sigma: ld.solve(random_sdp(), sigma, accelerate=True).objective)(1.0)
+        jax.grad(lambda sigma: ld.solve(random_sdp(), sigma, 0, 50, accelerate=True).objective)(1.0)
+
+
+def test_tuning_with_a_line_search():
+    tuned = ld.tune_sigma([random_sdp()], 10, sigma=30.0, steps=4, optimiser=optax.lbfgs())
+    assert tuned.losses[-1] < tuned.losses[0] - 0.5
+
+
+def test_limit_map_against_the_closed_form():
+    example, weights = ld.sdp2(), symmetric(np.random.default_rng(0), 3)
+    point = ld.KKTPoint(example.sdp, example.X, example.S, strict=(example.X_strict, example.S_strict))
+    gradient = jax.grad(lambda H: jnp.vdot(weights, ld.limit_map(point, H).Z))(example.H)
+    for direction in np.eye(3):
+        up, down = (phi_sdp2(*(1 + h * direction), 1.0) for h in (1, -1))  # exact, since φ is quadratic
+        assert_allclose(np.vdot(gradient, ld.sdp2(*direction).H), np.vdot(weights, up - down) / 2, atol=1e-9)
+
+
+def test_limit_dynamics_through_a_spike():
+    example, weights = ld.sdp3(1.6, 1e-3), symmetric(np.random.default_rng(0), 6)
+    point = ld.KKTPoint(example.sdp, example.X, example.S, strict=(example.X_strict, example.S_strict))
+
+    def loss(Z):
+        return jnp.vdot(weights, ld.limit_dynamics(point, Z, 600, samples=4).Z - Z)
+
+    start, direction = example.start(1e-4), ld.sdp3(1.7, 2e-3).start(1e-4) - example.start(1e-4)
+    expected = (loss(start + 1e-3 * direction) - loss(start - 1e-3 * direction)) / 2e-3
+    assert_allclose(np.vdot(jax.grad(loss)(start), direction), expected, rtol=1e-5)

@@ -9,9 +9,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import limitdyn as ld
+from limitdyn.base import files
 from limitdyn.cvxpy import Solver
 from limitdyn.psd.threads import lapack_threads
-from limitdyn.runs import files, process
+from limitdyn.runs import process
 from limitdyn.runs.chunks import Chunks
 from limitdyn.runs.lock import locked
 

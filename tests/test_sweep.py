@@ -6,8 +6,9 @@ import sys
 import numpy as np
 import pytest
 import sweep_worker
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
-from problems import random_sdp
+from problems import mixed_sdp, random_sdp
 
 import limitdyn as ld
 
@@ -119,6 +120,45 @@ def test_bad_grids_are_refused(axes, options, message):
 
 def test_a_sweep_takes_a_method():
     sdp = ld.load("sdp1")
-    grid = ld.sweep(sdp, {"tol": [1e-3, 1e-9]}, method="newton")
+    both = ld.sweep(sdp, {"tol": [1e-3, 1e-9], "method": ["admm", "newton"]})
+    grid = both.sel(method="newton")
+    assert not both.sel(method="admm").newton_steps.any()
     assert np.all(grid.status == "converged") and grid.r_max[1] < 1e-9 < grid.r_max[0]
     assert 0 < grid.newton_steps[0] < grid.newton_steps[1]
+
+
+def test_axes_of_rules_and_methods_are_labelled_saved_and_drawn(tmp_path):
+    sdp, rules = ld.load("sdp1"), [ld.Balanced(0.5), ld.Balanced(2.0), ld.Balanced(8.0)]
+    grid = ld.sweep(sdp, {"sigma": rules, "accelerate": [False, True]}, tol=0, max_iters=12)
+    assert_allclose(grid.Z[1, 0], ld.solve(sdp, rules[1], 0, 12).Z, atol=1e-13)
+    assert "3 sigma × 2 accelerate" in repr(grid)
+    grid.save(tmp_path)
+    stored = ld.load_sweep(tmp_path)
+    assert_array_equal(stored.sel(sigma=rules[1], accelerate=True).Z, grid.Z[1, 1])
+    assert_array_equal(stored.plot("sigma", Figure().subplots()).images[0].get_array(), grid.sigma)
+    assert len(stored.plot(ax=Figure().subplots(), curves=True).lines) == 2
+    with pytest.raises(ld.InputError, match="overwrite"):
+        grid.save(tmp_path)
+
+
+def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
+    sdp, axes, calls = mixed_sdp(), {"sigma": np.logspace(-1, 1, 40)}, []
+    options, to_host = {"max_iters": 9, "memory": 400_000}, ld.runs.sweep._to_host
+    whole = ld.sweep(sdp, axes, **options)
+
+    def dying(solution):
+        calls.append(1)
+        return to_host(solution) if len(calls) != 2 else sys.exit()
+
+    monkeypatch.setattr(ld.runs.sweep, "_to_host", dying)
+    with pytest.raises(SystemExit):
+        ld.sweep(sdp, axes, out=tmp_path, **options)
+    with pytest.raises(ld.StorageError, match="unfinished"):
+        ld.load_sweep(tmp_path)
+    with pytest.raises(ld.InputError, match="other axes"):
+        ld.sweep(sdp, {"sigma": 2 * axes["sigma"]}, out=tmp_path, resume=True, **options)
+    ld.sweep(sdp, axes, out=tmp_path, resume=True, **options)
+    assert len(calls) == 1 + -(-40 // whole.chunk) and [path.name for path in tmp_path.iterdir()] == [
+        "sweep.npz"
+    ]
+    assert_array_equal(ld.load_sweep(tmp_path).X.flat, whole.X.flat)

@@ -10,7 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from ..base.drawing import curves
+from ..base.errors import InputError
 from ..base.linalg import Count, Flag, Scalar
+from ..base.text import SYMBOLS, shown, summary
 
 Series = Float[Any, "*batch records"]
 
@@ -83,6 +86,20 @@ class History(eqx.Module):
 
     def __getitem__(self, records: Any) -> "History":
         return jax.tree.map(lambda series: np.asarray(series)[..., records], self)
+
+    def __repr__(self) -> str:
+        shape = np.shape(self.iteration)
+        series = (f"{name} {shown(getattr(self, name), '.1e')}" for name in ("r_max", "dZ", "angle"))
+        return summary("History", shape[:-1], f"{shape[-1]} records" if shape else "", *series)
+
+    def plot(self, *names: str, ax: Any = None) -> Any:
+        """These series against the iteration, by default r_max and dZ. Returns `ax`, or new axes."""
+        if names and not isinstance(names[0], str):
+            ax, names = names[0], names[1:]
+        for name in set(names) - self.__dataclass_fields__.keys():
+            raise InputError(f"a history has no {name!r}; it has {', '.join(self.__dataclass_fields__)}")
+        series = {SYMBOLS.get(name, name): getattr(self, name) for name in names or ("r_max", "dZ")}
+        return curves(ax, self.iteration, series, ("iteration", " and ".join(series)))
 
     def trimmed(self) -> "History":
         """Without the unused records, as NumPy arrays. Not for traced values."""

@@ -20,7 +20,7 @@ from .anderson import Anderson, Memory
 from .convergence import local_residual, shortfall
 from .gauge import Gauge
 from .history import Measures, Peak
-from .sigma import Feedback, SigmaRule
+from .sigma import Feedback, SigmaRule, first_sigma
 from .steps import Residuals, project_cone
 
 
@@ -97,8 +97,7 @@ class Iteration(eqx.Module):
     def start(self, init: Vector | tuple[Vector, Vector] | None) -> Iterate:
         """From zero, from Z = X − σS, or from a pair (X, S)."""
         sdp, zero = self.sdp, jnp.zeros((), self.sdp.dtype)
-        sigma, rule_state = self.rule.init()
-        sigma = sigma.astype(sdp.dtype)
+        sigma, rule_state = first_sigma(self.rule, sdp.dtype)
         X, S = self._starting_pair(init, sigma)
         y = sdp.gram.solve(sdp.A(sdp.c - S))
         primal_error, dual_error = sdp.A(X) - sdp.b, sdp.A.adjoint(y) + S - sdp.c
@@ -168,7 +167,7 @@ class Iteration(eqx.Module):
             peak=old.peak.merge(Peak(measures.angle, feedback.k)),
             k=feedback.k,
             code=self._status(old, Snapshot(X, y, S, measures), next_sigma),
-            next_sigma=next_sigma.astype(sdp.dtype),
+            next_sigma=jnp.asarray(next_sigma, sdp.dtype),
             rule_state=rule_state,
             projector_states=projector_states,
             memory=memory,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +13,9 @@ from jaxtyping import Array, Float
 from ..base import arrays
 from ..base.control import select
 from ..base.linalg import Count, Flag, Scalar
+
+# In a stall, the powers of σ that these measures follow.
+LAW = {"dX": 1.0, "dS": -1.0, "r_p": 0.0, "r_d": 0.0}
 
 
 class Feedback(NamedTuple):
@@ -146,6 +150,12 @@ class Adaptive(SigmaRule):
         return jnp.where(review & (jnp.abs(mean) > 1), moved, sigma), select(
             review, following, Epoch(total, samples, state.end)
         )
+
+
+def first_sigma(rule: SigmaRule, dtype: np.dtype) -> tuple[Scalar, Any]:
+    """`rule.init()` as arrays. A user's rule may well return plain numbers."""
+    sigma, state = rule.init()
+    return jnp.asarray(sigma, dtype), jax.tree.map(jnp.asarray, state)
 
 
 def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:

@@ -1,14 +1,19 @@
 """What a run returns."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
+from ..base.arrays import is_traced
 from ..base.linalg import Count, Scalar, inner
 from ..base.status import CODES, Status
+from ..base.text import shown, summary
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from .convergence import local_residual, shortfall
@@ -55,6 +60,31 @@ class Solution(eqx.Module):
     certificate: Certificate
     r_local: Number = math.nan
     newton_steps: Int[Any, "*batch"] = 0
+
+    def __repr__(self) -> str:
+        return summary(
+            "Solution",
+            np.shape(self.iterations),
+            self.status.counted,
+            f"{shown(self.iterations)} iterations",
+            f"objective {shown(self.objective, '.9g')}",
+            *(f"{name} {shown(getattr(self, name), '.1e')}" for name in ("r_max", "r_p", "r_d", "r_g")),
+            f"σ {shown(self.sigma)}",
+        )
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Part of a batch."""
+        batch, index = np.shape(self.iterations), index if isinstance(index, tuple) else (index,)
+        if not batch:
+            raise TypeError("this Solution is no batch, so it cannot be indexed")
+        if not is_traced(index):
+            np.broadcast_to(0, batch)[index]  # JAX would take an index that is out of range for the last
+        part = jax.tree.map(lambda leaf: leaf[*index, *[slice(None)] * (leaf.ndim - len(batch))], self)
+        return part if is_traced(part) else dataclasses.replace(part, history=part.history.trimmed())
+
+    def plot(self, *names: str, ax: Any = None) -> Any:
+        """See `History.plot`."""
+        return self.history.plot(*names, ax=ax)
 
 
 class Outcome(NamedTuple):

@@ -19,6 +19,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def under_trace() -> bool:
+    """Whether a caller's `jit` is recording, so that even concrete inputs give traced results."""
+    return is_traced(jax.device_put(np.zeros(())))
+
+
 def epsilon(dtype: DTypeLike) -> float:
     return float(np.finfo(np.dtype(dtype)).eps)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -69,6 +70,31 @@ def after(value: Array, earlier: Array) -> Array:
     A loop copies an array that it replaces unless the new one provably comes after every use of the old.
     """
     return jnp.where(jnp.isnan(earlier), jnp.nan, value)
+
+
+def held(tree: Carry) -> Carry:
+    """With no derivative. Leaves that are not arrays pass through."""
+    return jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
+    )
+
+
+@jax.custom_jvp
+def moving_like(value: Array, model: Array) -> Array:
+    """`value`, with the derivatives of `model`."""
+    return value
+
+
+@moving_like.defjvp
+def _moving_like_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return moving_like(*primals), tangents[1]
+
+
+def differentiated_as(model: Callable, function: Callable) -> Callable:
+    """`function`, but under differentiation `model`, which has the same values. Only then is that traced."""
+    wrapped = eqx.filter_custom_jvp(lambda arguments: function(*arguments))
+    wrapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(lambda given: model(*given), primals, tangents))
+    return lambda *arguments: wrapped(arguments)
 
 
 def plain_while(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .arrays import is_traced
+from .text import shown
 
 MESSAGES = {
     "running": "The run has not ended.",
@@ -26,6 +27,9 @@ MESSAGES = {
     # Checkpoints hold the codes, so new names go last.
     "no_progress": "The method stopped making progress before the tolerance; this is its best point.",
     "uncertain_ranks": "The point is too inexact to tell whether its smallest eigenvalues are zero.",
+    "no_derivative": "The run converged, but its solution is degenerate or too ill-conditioned to have a "
+    "derivative that can be trusted. Derivatives that may not exist are NaN. If both sides have an "
+    "interior, smoothing=μ differentiates the central path instead.",
 }
 _WAY_OUT = 'If this was plain ADMM, try method="auto" (--method auto).'
 NAMES = tuple(MESSAGES)
@@ -74,4 +78,20 @@ class Status(eqx.Module):
         return hash(self.name)
 
     def __str__(self) -> str:
-        return str(self.name)
+        return str(self.name) if self._is_known else shown(self.code)
+
+    def __repr__(self) -> str:
+        return f"Status({self.counted})"
+
+    @property
+    def counted(self) -> str:
+        """The name, or for a batch how many have each."""
+        if not self._is_known or not np.ndim(self.code):
+            return str(self)
+        return " and ".join(
+            f"{count} {name}" for name, count in zip(*np.unique(self.name, return_counts=True), strict=True)
+        )
+
+    @property
+    def _is_known(self) -> bool:
+        return eqx.is_array(self.code) and not is_traced(self.code) and self.code.dtype.kind == "i"

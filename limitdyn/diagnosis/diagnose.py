@@ -56,7 +56,7 @@ class Diagnosis(Run):
     def cause(self) -> Cause | None:
         return self.report["cause"]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return describe(self.report)
 
 

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..admm.history import History
+from ..admm.sigma import LAW
 
-LAW = {"dX": 1.0, "dS": -1.0, "r_p": 0.0, "r_d": 0.0}
 SLOPE_TOLERANCE = 0.25
 STRAIGHT = 1e-2  # the largest angle of a drift
 _SHORTEST_STALL = 1000  # iterations for each decade of ‖ΔZ‖

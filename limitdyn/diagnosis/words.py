@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..base.status import MESSAGES
+from ..base.text import SYMBOLS, number, printable
 from .evidence import LAW, SLOPE_TOLERANCE, STRAIGHT
 
-SYMBOLS = {"dX": "‖ΔX‖", "dS": "‖ΔS‖", "r_p": "r_p", "r_d": "r_d"}
 HEADLINES = {
     "converged": "ADMM converged. There is no stall.",
     "converging": "ADMM has not stalled, and has not finished either.",
@@ -22,15 +22,6 @@ HEADLINES = {
 }
 
 Report = Mapping[str, Any]  # perhaps stored by an earlier release, and without the newer keys
-
-
-def printable(text: str) -> str:
-    """A user's text with control characters and undecodable bytes spelt out, so that it stays text."""
-    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
-
-
-def number(value: float | None, spec: str) -> str:
-    return "undefined" if value is None or value != value else format(value + 0, spec)  # −0.0 + 0 is 0.0
 
 
 def describe(report: Report) -> str:

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from ..admm.steps import Sigma, as_sigma
 from ..base import arrays
+from ..base.drawing import curves
 from ..base.errors import InputError
 from ..base.linalg import Scalar
 from ..base.status import CODES, Status
+from ..base.text import shown, summary
 from ..newton.budget import Budget, newton_threads, resolvent_budget
 from ..newton.memory import checked_under_vmap
 from ..problem.blocks import Matrix
@@ -56,6 +58,32 @@ class Forecast(eqx.Module):
     newton_steps: Int[Any, "*batch"]
     work: Float[Any, "*batch"]
     status: Status
+
+    def __repr__(self) -> str:
+        batch, phrases = (
+            np.shape(self.work),
+            [self.status.counted, f"trusted until {shown(self.trusted_until)}"],
+        )
+        if not arrays.is_traced(self) and np.size(self.iterations) > 1:
+            last, spikes = np.argmax(np.asarray(self.iterations), -1, keepdims=True), np.asarray(self.spikes)
+            k, r_max = (
+                np.take_along_axis(np.asarray(v), last, -1)[..., 0] for v in (self.iterations, self.r_max)
+            )
+            phrases += [
+                f"r_max {shown(r_max, '.1e')} after {shown(k)} iterations",
+                f"{np.sum(spikes > 0)} spikes",
+            ]
+        return summary("Forecast", batch, *phrases, f"{shown(self.newton_steps)} Newton steps")
+
+    def plot(self, ax: Any = None) -> Any:
+        """r_max, ‖ΔZ‖ and the spikes, shaded where they are not trusted. Returns `ax`, or new axes."""
+        series = {"r_max": self.r_max, "‖ΔZ‖": self.dZ}
+        ax = curves(ax, self.iterations, series, ("iteration", "residual and step"), self.spikes)
+        trusted, last = np.min(self.trusted_until), np.max(self.iterations, initial=0)
+        if trusted < last:
+            ax.axvspan(max(trusted, 1), last, color="grey", alpha=0.15, lw=0)
+        ax.set_xscale("log")
+        return ax
 
     def iterations_to(self, tol: Any) -> Float[Array, "*batch"]:
         """When r_max first falls below `tol`; infinite if not in the forecast. Mind `trusted_until`."""

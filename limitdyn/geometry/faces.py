@@ -13,6 +13,7 @@ from ..admm.steps import residuals_of
 from ..base.arrays import check_tolerance, is_traced
 from ..base.errors import InputError
 from ..base.status import Status
+from ..base.text import summary
 from ..problem.equilibration import Equilibration, equilibrate, equilibrated
 from ..problem.sdp import SDP
 from .reduction import Reduction, Triple
@@ -40,11 +41,15 @@ class Face:
     doubt: str | None
     _steps: tuple[tuple[Equilibration, Reduction], ...] = dataclasses.field(repr=False)
 
+    def __repr__(self) -> str:
+        sizes = f"n = {self.original.n} → {self.sdp.n}", f"m = {self.original.m} → {self.sdp.m}"
+        return summary("Face", (), f"rounds: {' '.join(self.rounds) or 'none'}", *sizes, self.doubt or "")
+
     def lift(self, solution: Solution, tol: float = 1e-8) -> Solution:
         """A solution of `sdp` as a point of the original problem, with its residuals there.
 
         The status is `converged` only if they meet `tol`. Where the other side's optimum is not attained
-        they cannot go far below 1e-8, however good X and the objective are. The history stays that of `sdp`.
+        they stay near 1e-10 to 1e-6, however good X and the objective are. The history stays that of `sdp`.
         """
         check_tolerance(tol, "tol")
         if not isinstance(solution, Solution) or is_traced(solution) or np.shape(solution.y) != (self.sdp.m,):

@@ -43,7 +43,7 @@ class Regularity:
     estimated: tuple[str, ...]
     doubts: tuple[str, ...]
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         def interior(margin: float | None) -> str:
             if margin is None:
                 return "unknown"

@@ -13,6 +13,7 @@ from ..base.arrays import epsilon
 from ..base.eigen import eigh
 from ..base.linalg import Scalar, Vector, norm
 from ..problem.blocks import Layout, Stack
+from ..problem.operator import Multipliers
 from ..psd.projection import jacobian_weights
 from .metric import Metric
 from .system import Constraints, System
@@ -55,3 +56,9 @@ class Resolvent(eqx.Module):
         h = (self.primal - self.dual) / mean * turned
         x = self.system.solve(h, jnp.zeros_like(image), rtol * norm(image)).x
         return basis.from_scaled(turned / self.primal + x / mean)
+
+    def solve_conditions(self, r: Multipliers, R: Vector, enough: Scalar) -> tuple[Vector, Multipliers]:
+        """d and y with 𝒜((λ + Ω) ∘ d) = r and 𝒜*y − (λ + 1 − Ω) ∘ d = R: the same, with 𝒫 spelt out."""
+        metric = self.system.metric
+        x, y, _ = self.system.solve(-metric.to_scaled(R), r, enough)
+        return Metric(metric.R, metric.layout).from_scaled(x / jnp.sqrt(self.primal * self.dual)), y

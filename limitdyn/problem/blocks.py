@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, Int
 
 from ..base import arrays
 from ..base.errors import InputError
-from ..base.linalg import Vector, symmetrise
+from ..base.linalg import Vector, norm, symmetrise
+from ..base.text import shown, shown_norm, summary
 from .limits import check_blocks
 
 KINDS = ("psd", "nonneg", "free")
@@ -125,6 +126,15 @@ class Layout:
         return self.groups[-1].number if self.groups[-1].free else 0
 
     @property
+    def census(self) -> list[str]:
+        """The blocks in a few phrases."""
+        orders = [block.size for block in self.blocks if block.kind == "psd"]
+        scalars = {kind: sum(b.size for b in self.blocks if b.kind == kind) for kind in ("nonneg", "free")}
+        listed = shown(sorted(set(orders))).strip("[]")
+        matrices = f"{len(orders)} PSD block{'s' * (len(orders) > 1)} of order {listed}"
+        return [matrices] * bool(orders) + [f"{count} {kind}" for kind, count in scalars.items() if count]
+
+    @property
     def work(self) -> int:
         """Σ n³, to which the cost of a projection is proportional."""
         return sum(group.number * group.n**3 for group in self.groups)
@@ -224,6 +234,10 @@ class Layout:
         return list(matrix)
 
 
+class _NoNumber(InputError, TypeError):
+    """A wrong operand is a TypeError anywhere else."""
+
+
 class BlockMatrix(eqx.Module):
     """A block-diagonal matrix. Index or iterate for its blocks; add, subtract and scale it as a whole."""
 
@@ -242,29 +256,63 @@ class BlockMatrix(eqx.Module):
     def __iter__(self) -> Iterator[Any]:
         return (self[index] for index in range(len(self)))
 
-    def __add__(self, other: Any) -> "BlockMatrix":
-        same = isinstance(other, BlockMatrix) and other.layout == self.layout
-        return BlockMatrix(
-            self.flat + (other.flat if same else self.layout.checked(other, "the term")), self.layout
+    def __repr__(self) -> str:
+        return summary(
+            "BlockMatrix", np.shape(self.flat)[:-1], *self.layout.census, f"norm {shown_norm(self.flat, 1)}"
         )
+
+    def __add__(self, other: Any) -> "BlockMatrix":
+        return BlockMatrix(self.flat + self._alike(other, "the term"), self.layout)
 
     def __sub__(self, other: Any) -> "BlockMatrix":
         return -(-self + other)
 
     def __mul__(self, scalar: Any) -> "BlockMatrix":
-        return BlockMatrix(self.flat * scalar, self.layout)
+        return BlockMatrix(self.flat * self._factor(scalar), self.layout)
 
     __rmul__ = __mul__
 
     def __truediv__(self, scalar: Any) -> "BlockMatrix":
-        return BlockMatrix(self.flat / scalar, self.layout)
+        return BlockMatrix(self.flat / self._factor(scalar), self.layout)
 
     def __neg__(self) -> "BlockMatrix":
         return BlockMatrix(-self.flat, self.layout)
 
+    def inner(self, other: Any) -> Float[Array, "*batch"]:
+        """The trace inner product."""
+        return jnp.sum(self.flat * self._alike(other, "the other matrix"), axis=-1)
+
+    def norm(self) -> Float[Array, "*batch"]:
+        """The Frobenius norm."""
+        return jnp.vectorize(norm, signature="(n)->()")(self.flat)
+
+    def map_stacks(self, conic: Callable, free: Callable, *others: Any) -> "BlockMatrix":
+        """A function of the equal-sized blocks of this and other matrices, and another for free variables."""
+        flats = [self.flat, *(self._alike(other, "the other matrix") for other in others)]
+        batch, parts = self.flat.shape[:-1], []
+        for g in self.layout.groups:
+            stacks = (flat[..., g.start : g.stop].reshape(*batch, g.number, g.n, g.n) for flat in flats)
+            parts.append((free if g.free else conic)(*stacks).reshape(*batch, -1))
+        return BlockMatrix(jnp.concatenate(parts, axis=-1), self.layout)
+
+    def _alike(self, other: Any, name: str) -> Any:
+        same = isinstance(other, BlockMatrix) and other.layout == self.layout
+        return other.flat if same else self.layout.checked(other, name)
+
+    def _factor(self, scalar: Any) -> Any:
+        if not eqx.is_array_like(scalar) or np.shape(scalar)[-1:] not in ((), (1,)):
+            raise _NoNumber("a BlockMatrix can be multiplied or divided only by a number; see .inner(other)")
+        return scalar
+
     def to_dense(self) -> Float[np.ndarray, "order order"]:
         """The whole matrix, with vector blocks on the diagonal."""
         return scipy.linalg.block_diag(*(np.diag(block) if block.ndim == 1 else block for block in self))
+
+
+def shown_size(matrix: Any, batch: int) -> str:
+    """The norm of a matrix that leads with this many dimensions of a batch."""
+    flat = matrix.flat if isinstance(matrix, BlockMatrix) else matrix
+    return shown_norm(flat, max(np.ndim(flat) - batch, 0))
 
 
 # What the public functions take and return: an array for one block, a BlockMatrix for several.

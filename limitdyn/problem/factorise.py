@@ -8,11 +8,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from ..base.arrays import epsilon, on_device
+from ..base.arrays import epsilon, is_traced, on_device
 from ..base.linalg import matmul, symmetrise
 from .gram import DenseInverse, Gram, Identity, Inverse, UpdatedInverse
+from .operator import DenseOperator, Operator
 from .sparse_inverse import DENSE_ADVANTAGE, ldl, sparse_inverse
 
 Values = Float[np.ndarray, " m"]
@@ -22,15 +23,33 @@ _DENSE_UP_TO = 200  # constraints; below this one product beats any indexing
 _SHARED_FROM = 64  # an entry of X in more constraints than this would fill the Gram matrix
 _MOST_SHARED = 3000
 _SAFE_PIVOT = 1e-6
+_ROWS_AT_ONCE = 32
 
 
-def traced_gram(A: Float[Array, "m size"]) -> Gram:
-    """For data built under a JAX transformation, whose constraints must be independent."""
-    norms = jnp.linalg.norm(A, axis=1)
-    unit = A / norms[:, None]
-    factor = jax.scipy.linalg.cho_factor(matmul(unit, unit.T))
-    inverse = jax.scipy.linalg.cho_solve(factor, jnp.eye(len(A), dtype=A.dtype))
-    return Gram(norms, 1 / norms, DenseInverse(symmetrise(inverse)), ())
+def gram_of(A: Operator, earlier: Gram) -> Gram:
+    """For new values of an operator."""
+    dtype = earlier.weights.dtype
+    if is_traced(A):
+        return traced_gram(A, len(earlier.weights), earlier.redundant)
+    if isinstance(A, DenseOperator):
+        return dense_gram(np.asarray(A.matrix, np.float64), dtype)
+    return sparse_gram(A.to_scipy(), dtype)
+
+
+def traced_gram(A: Operator, m: int, redundant: tuple[int, ...] = ()) -> Gram:
+    """For data built under a JAX transformation, whose other constraints must be independent."""
+    identity = jnp.eye(m, dtype=jax.tree.leaves(A)[-1].dtype)
+    if isinstance(A, DenseOperator):
+        G = matmul(A.matrix, A.matrix.T)
+    else:
+        G = jax.lax.map(lambda unit: A(A.adjoint(unit)), identity, batch_size=_ROWS_AT_ONCE)
+    kept = ~np.isin(np.arange(m), redundant)
+    norms = jnp.sqrt(jnp.where(jnp.diagonal(G) > 0, jnp.diagonal(G), 1))
+    weights = jnp.where(kept, 1 / norms, 0)
+    factor = jax.scipy.linalg.cho_factor(jnp.where(kept[:, None], weights[:, None] * G * weights, identity))
+    return Gram(
+        norms, weights, DenseInverse(symmetrise(jax.scipy.linalg.cho_solve(factor, identity))), redundant
+    )
 
 
 def dense_gram(A: Float[np.ndarray, "m size"], dtype: DTypeLike) -> Gram:

@@ -16,8 +16,9 @@ from jaxtyping import ArrayLike, Float
 from ..base import arrays
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Vector
+from ..base.text import summary
 from .blocks import Block, Layout, Matrix
-from .factorise import dense_gram, sparse_gram, traced_gram
+from .factorise import dense_gram, gram_of, sparse_gram, traced_gram
 from .gram import Gram
 from .limits import MAX_CONSTRAINTS, check_limit
 from .operator import DenseOperator, Multipliers, Operator, SparseOperator
@@ -86,7 +87,11 @@ class SDP(eqx.Module):
         matrix = _dense_rows(A, len(rhs), layout)
         dtype = arrays.working_dtype(c, matrix, rhs, dtype=dtype)
         operator = DenseOperator(arrays.on_device(matrix, dtype))
-        return noting_redundancy(_assemble(c, operator, rhs, _dense_gram(matrix, dtype), layout, "standard"))
+        traced = arrays.is_traced(matrix)
+        gram = (
+            traced_gram(operator, len(rhs)) if traced else dense_gram(np.asarray(matrix, np.float64), dtype)
+        )
+        return noting_redundancy(_assemble(c, operator, rhs, gram, layout, "standard"))
 
     @classmethod
     def from_sparse(
@@ -106,12 +111,41 @@ class SDP(eqx.Module):
         """
         return noting_redundancy(sparse_problem(C, A, b, blocks, convention, dtype))
 
-    def replace(self, *, C: Matrix | None = None, b: Float[ArrayLike, " m"] | None = None) -> "SDP":
-        """The problem with another C or b. They may be traced; 𝒜𝒜* is not factored again."""
+    def replace(
+        self, *, C: Matrix | None = None, b: Float[ArrayLike, " m"] | None = None, A: Any = None
+    ) -> "SDP":
+        """The problem with other data, which may be traced. Only a new A has 𝒜𝒜* factored again.
+
+        A is dense, as for `from_dense` or `from_blocks`; or for a sparse problem, new `sdp.A.values`. If it
+        is traced the factor is dense, and no further row may depend on the others.
+        """
+        if A is not None:
+            operator = self._operator(A)
+            return dataclasses.replace(self, A=operator, gram=gram_of(operator, self.gram)).replace(C=C, b=b)
         cost = self.C if C is None else self.wrap(self.flatten(C, "C"))
         rhs = self.b if b is None else arrays.on_device(_right_hand_side(b), self.dtype)
         arrays.check_shape(rhs, (self.m,), "b")
         return dataclasses.replace(self, C=cost, b=rhs)
+
+    def _operator(self, A: Any) -> Operator:
+        if isinstance(A, Operator):
+            return A
+        if isinstance(self.A, SparseOperator) and not isinstance(A, Sequence) and np.ndim(A) == 1:
+            values = arrays.real_array(A, "A")
+            arrays.check_shape(values, self.A.values.shape, "the values of A")
+            return dataclasses.replace(self.A, values=arrays.on_device(values, self.dtype))
+        parts = (
+            A
+            if isinstance(A, Sequence)
+            and len(A) == len(self.blocks)
+            and np.ndim(A[0]) > len(self.blocks[0].shape)
+            else [A]
+        )
+        if len(parts) != len(self.blocks):
+            raise InputError(
+                f"A must be a list with the constraints of each of the {len(self.blocks)} blocks"
+            )
+        return DenseOperator(arrays.on_device(_dense_rows(parts, self.m, self.layout), self.dtype))
 
     def variables(self, solution: Any) -> Variables:
         """One `Solution` in the variables of the file that this problem was read from."""
@@ -121,6 +155,15 @@ class SDP(eqx.Module):
         return Variables(
             X[self.layout.from_listed(np.arange(len(X)))], y, tuple(block.shape for block in self.blocks)
         )
+
+    def __repr__(self) -> str:
+        shape, convention = (
+            np.shape(self.b),
+            "" if self.convention == "standard" else f"{self.convention} convention",
+        )
+        facts = (f"m = {shape[-1]}", str(self.dtype)) if shape else ()
+        storage = "sparse 𝒜" if isinstance(self.A, SparseOperator) else "dense 𝒜"
+        return summary("SDP", shape[:-1], f"n = {self.n}", *facts, *self.layout.census, storage, convention)
 
     @property
     def m(self) -> int:
@@ -267,12 +310,6 @@ def _sparse_rows(entries: sp.coo_array, layout: Layout, name: str) -> sp.csr_arr
                 f"{label} is not symmetric: entries ({i}, {j}) and ({j}, {i}) of block {index} differ"
             )
     return sp.csr_array((given + mirrored) / 2)
-
-
-def _dense_gram(matrix: Any, dtype: np.dtype) -> Gram:
-    if arrays.is_traced(matrix):
-        return traced_gram(matrix.astype(dtype))
-    return dense_gram(np.asarray(matrix, np.float64), dtype)
 
 
 def noting_redundancy(sdp: SDP) -> SDP:

@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, Float
 from ..base.arrays import check_tolerance, epsilon, symmetric_matrices
 from ..base.eigen import eigh
 from ..base.linalg import Matrices, compose, from_basis, matmul, ratio, submatrix, symmetrise, to_basis
+from .blockwise import blockwise
 from .projection import Values, jacobian_weights, positive_part
 
 Square = Float[ArrayLike, "*batch n n"]
 
 
+@blockwise(passes_free=True)
 def psd_derivative(Z: Square, H: Square, *, rtol: float | None = None) -> Matrices:
     """Π₊′(Z; H) = lim (Π₊(Z + tH) − Π₊(Z))/t as t ↓ 0.
 
@@ -25,6 +27,7 @@ def psd_derivative(Z: Square, H: Square, *, rtol: float | None = None) -> Matric
     return _first(Z, H, zero_tolerance(Z.dtype, rtol))
 
 
+@blockwise(passes_free=True)
 def psd_second_derivative(Z: Square, H: Square, W: Square, *, rtol: float | None = None) -> Matrices:
     """Π₊″(Z; H, W) = lim (Π₊(Z + tH + t²W/2) − Π₊(Z) − tΠ₊′(Z; H))/(t²/2) as t ↓ 0.
 
@@ -34,12 +37,14 @@ def psd_second_derivative(Z: Square, H: Square, W: Square, *, rtol: float | None
     return _second(Z, H, W, zero_tolerance(Z.dtype, rtol))
 
 
+@blockwise(passes_free=False)
 def nsd_derivative(Z: Square, H: Square, *, rtol: float | None = None) -> Matrices:
     """Π₋′(Z; H) = H − Π₊′(Z; H)."""
     Z, H = symmetric_matrices(Z=Z, H=H)
     return -psd_derivative(-Z, -H, rtol=rtol)
 
 
+@blockwise(passes_free=False)
 def nsd_second_derivative(Z: Square, H: Square, W: Square, *, rtol: float | None = None) -> Matrices:
     """Π₋″(Z; H, W) = W − Π₊″(Z; H, W)."""
     Z, H, W = symmetric_matrices(Z=Z, H=H, W=W)

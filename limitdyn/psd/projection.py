@@ -8,10 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 from ..base.arrays import epsilon, symmetric_matrices
 from ..base.eigen import eigh
 from ..base.linalg import Matrices, compose, from_basis, matmul, ratio, symmetrise, to_basis
+from .blockwise import blockwise
 
 Values = Float[Array, "*batch n"]
 
 
+@blockwise(passes_free=True)
 def project_psd(Z: Float[ArrayLike, "*batch n n"]) -> Matrices:
     """Π₊(Z), the nearest positive semidefinite matrix to a symmetric Z.
 
@@ -22,6 +24,7 @@ def project_psd(Z: Float[ArrayLike, "*batch n n"]) -> Matrices:
     return positive_part(*symmetric_matrices(Z=Z))
 
 
+@blockwise(passes_free=False)
 def project_nsd(Z: Float[ArrayLike, "*batch n n"]) -> Matrices:
     """Π₋(Z) = −Π₊(−Z), the nearest negative semidefinite matrix."""
     (checked,) = symmetric_matrices(Z=Z)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,8 @@ import numpy as np
 
 from ..admm.sigma import Scheduled
 from ..base.errors import InputError, StorageError
+from ..base.files import digest, named_leaves, read_archive, sampled, write_archive
 from ..solving.engine import Engine
-from .files import named_leaves, read_archive, write_archive
 
 
 @dataclasses.dataclass
@@ -30,13 +29,9 @@ class Checkpoint:
         sdp, method, rule = self.engine.sdp, self.engine.method, self.engine.method.rule
         A = sdp.A.to_scipy()
         A.sort_indices()
-        settings = (
-            [jax.vmap(rule.schedule)(jax.numpy.arange(2**20))]
-            if isinstance(rule, Scheduled)
-            else jax.tree.leaves(rule)
-        )
+        settings = [sampled(rule.schedule)] if isinstance(rule, Scheduled) else jax.tree.leaves(rule)
         return {
-            "problem": _digest(
+            "problem": digest(
                 repr((list(map(tuple, sdp.blocks)), sdp.convention)),
                 sdp.c,
                 sdp.b,
@@ -45,13 +40,13 @@ class Checkpoint:
                 A.indptr.astype(np.int64),
             ),
             "method": self.engine.name,
-            "choice of σ": _digest(type(rule).__name__, *filter(eqx.is_array_like, settings)),
-            "acceleration": _digest(
+            "choice of σ": digest(type(rule).__name__, *filter(eqx.is_array_like, settings)),
+            "acceleration": digest(
                 repr(method.accelerator and (method.accelerator.period, method.accelerator.memory))
             ),
-            "scaling or projection": _digest(repr((method.scale, method.projection))),
-            "stride": _digest(repr((method.stride, method.thinning))),
-            "start": _digest("", *jax.tree.leaves(self.init)),
+            "scaling or projection": digest(repr((method.scale, method.projection))),
+            "stride": digest(repr((method.stride, method.thinning))),
+            "start": digest("", *jax.tree.leaves(self.init)),
         }
 
     def save(self, state: Any, seconds: float) -> None:
@@ -88,10 +83,3 @@ def stored_method(path: Path) -> str | None:
 
 def _identity(header: dict) -> dict[str, str]:
     return {"method": "admm", **header.get("identity", {})}  # the first release had no other method
-
-
-def _digest(text: str, *arrays: Any) -> str:
-    digest = hashlib.sha256(text.encode())
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).tobytes())
-    return digest.hexdigest()[:32]

@@ -1,5 +1,6 @@
 """A sweep's axes as stacked arrays, from which compiled code picks the arguments of one cell."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ..admm.sigma import SigmaRule
 from ..base import arrays
 from ..base.errors import InputError
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, stack_problems
 
 _NUMBERS, _MATRICES = ("sigma", "tol", "t"), ("init", "H", "C")
-AXES = (*_NUMBERS, *_MATRICES, "b", "problem")
+_SETTINGS = "method", "accelerate", "projection"  # each value is another program
+AXES = (*_NUMBERS, *_MATRICES, "b", "splitting", *_SETTINGS, "problem")
 
 
 class Grid(eqx.Module):
@@ -33,14 +34,13 @@ class Grid(eqx.Module):
         cls, sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None, options: dict
     ) -> tuple["Grid", dict]:
         """The grid, and those `options` that are not arrays. A bad value is left to fail in its own cells."""
-        _check_names(sdp, axes, around, options)
         problem = axes["problem"][0] if sdp is None else sdp
         stacks = {name: _stack(name, values, problem) for name, values in axes.items()}
         options = {name: value for name, value in options.items() if value is not None}
         constants = {
             name: _constant(name, value, problem)
             for name, value in options.items()
-            if name in AXES and not callable(value)
+            if name in AXES and name not in _SETTINGS and _is_data(value)
         }
         pair = None if around is None else tuple(problem.flatten(matrix, "around") for matrix in around)
         grid = cls(
@@ -59,7 +59,9 @@ class Grid(eqx.Module):
     def cell(self, number: Int[Array, ""]) -> dict[str, Any]:
         """The arguments of `solve` in one cell."""
         values = dict(self.constants)
-        for name, index in zip(self.names, jnp.unravel_index(number, self.shape), strict=True):
+        for name, index in zip(
+            self.names, jnp.unravel_index(number, self.shape) if self.shape else (), strict=True
+        ):
             values[name] = jax.tree.map(lambda stack, index=index: stack[index], self.stacks[name])
         sdp = values.pop("problem", self.sdp)
         if self.around is not None:
@@ -68,6 +70,29 @@ class Grid(eqx.Module):
             )
         values |= {name: sdp.wrap(values[name]) for name in ("init", "C") if name in values}
         return {"sdp": sdp.replace(C=values.pop("C", None), b=values.pop("b", None)), **values}
+
+
+def sections_of(
+    sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None, options: dict
+) -> tuple[list[str], list[tuple[Grid, dict]]]:
+    """The axes whose values cannot be stacked, and a grid of the others for each combination of those."""
+    _check_names(sdp, axes, around, options)
+    apart = [name for name, values in axes.items() if not _can_stack(name, values)]
+    rest = {name: values for name, values in axes.items() if name not in apart}
+    choices = (dict(zip(apart, values, strict=True)) for values in itertools.product(*map(axes.get, apart)))
+    return apart, [Grid.of(sdp, rest, around, options | choice) for choice in choices]
+
+
+def _is_data(value: Any) -> bool:
+    return not any(callable(leaf) or isinstance(leaf, str) for leaf in jax.tree.leaves(value))
+
+
+def _can_stack(name: str, values: Any) -> bool:
+    """Rules and splittings can, if they differ only in their numbers."""
+    if name not in ("sigma", "splitting"):
+        return name not in _SETTINGS
+    kinds = {(jax.tree.structure(value), *map(np.shape, jax.tree.leaves(value))) for value in values}
+    return len(kinds) == 1 and values[0] is not None and _is_data(list(values))
 
 
 def _check_names(sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None, options: dict) -> None:
@@ -81,7 +106,7 @@ def _check_names(sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None,
     if not axes or (sdp is None) != ("problem" in axes):
         raise InputError('a sweep needs at least one axis, and either an SDP or the axis "problem"')
     given = axes.keys() | {name for name, value in options.items() if value is not None}
-    numeric_sigma = "sigma" in axes or eqx.is_array_like(options.get("sigma"))
+    numeric_sigma = all(map(eqx.is_array_like, axes.get("sigma", [options.get("sigma")])))
     if (around is not None or given & {"t", "H"}) and not (
         around and given >= {"t", "H"} and numeric_sigma and "init" not in given
     ):
@@ -91,7 +116,7 @@ def _check_names(sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None,
 
 
 def _constant(name: str, value: Any, sdp: SDP) -> Any:
-    if isinstance(value, SigmaRule):
+    if name in ("sigma", "splitting") and isinstance(value, eqx.Module):
         return value
     if name == "sigma":
         arrays.check_positive(value, name)
@@ -101,6 +126,8 @@ def _constant(name: str, value: Any, sdp: SDP) -> Any:
 def _stack(name: str, values: Any, sdp: SDP) -> Any:
     if name == "problem":
         return stack_problems(values)
+    if name in ("sigma", "splitting") and isinstance(values[0], eqx.Module):
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *values)
     stack = (
         np.stack([_flat(value, name, sdp) for value in values]) if name in _MATRICES else np.asarray(values)
     )

@@ -12,10 +12,11 @@ import numpy as np
 from ..admm.history import History
 from ..admm.solution import Certificate, Solution
 from ..base.errors import InputError, StorageError
+from ..base.files import read_archive, read_json, replace, write_archive, write_json
 from ..base.status import Status
+from ..base.text import printable, summary
 from ..problem.blocks import BlockMatrix, Layout
 from ..problem.origin import Variables
-from .files import read_archive, read_json, replace, write_archive, write_json
 from .lock import locked
 
 REPORT, SOLUTION, HISTORY, FIGURE = "report.json", "solution.npz", "history.npz", "figure.png"
@@ -51,6 +52,14 @@ class Run:
     spectrum: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
     forecast: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
     variables: Variables | None = dataclasses.field(default=None, kw_only=True)
+
+    def __repr__(self) -> str:
+        facts = (
+            printable(str(self.report.get("problem"))),
+            self.report.get("verdict", ""),
+            f"{self.report.get('seconds', 0):.1f} s",
+        )
+        return summary("Run", (), *facts) + f"\n{self.solution!r}"
 
     def plot(self, path: str | os.PathLike | None = None) -> Any:
         """The run's matplotlib figure, also saved to `path` if given."""

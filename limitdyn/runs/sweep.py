@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+import operator
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,59 +22,13 @@ from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.threads import lapack_threads
 from ..solving.solve import solve
-from .grid import Grid
+from .grid import Grid, sections_of
+from .labelled import Sweep
+from .parts import Parts, parts_in
 
 _LARGEST_CHUNK = 2048  # runs on a device; more would only fall out of the cache
 _WORKING_COPIES = 40  # of a run's inputs and matrices; the compiler's own figure has the last word
 _CELLS = PartitionSpec("cells")
-
-
-@dataclasses.dataclass(frozen=True)
-class Sweep:
-    """The results of a sweep. Every array of `solution` leads with one dimension for each of `axes`.
-
-    Attributes of the solution can be read from the sweep itself, as in `sweep.r_max`.
-    """
-
-    axes: dict[str, Any]
-    solution: Solution
-    chunk: int  # runs computed at once
-    working_bytes: int  # that one chunk takes on each device
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.axes.values())
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in Solution.__dataclass_fields__:
-            raise AttributeError(name)
-        return getattr(self.solution, name)
-
-    def isel(self, **positions: int) -> "Sweep":
-        """The part at these positions along the named axes."""
-        self._check_names(positions)
-        index = tuple(positions.get(name, slice(None)) for name in self.axes)
-        axes = {name: values for name, values in self.axes.items() if name not in positions}
-        return dataclasses.replace(
-            self, axes=axes, solution=jax.tree.map(lambda leaf: leaf[index], self.solution)
-        )
-
-    def sel(self, **labels: Any) -> "Sweep":
-        """The part at these values along the named axes."""
-        self._check_names(labels)
-        return self.isel(**{name: self._position(name, label) for name, label in labels.items()})
-
-    def _position(self, name: str, label: Any) -> int:
-        for position, value in enumerate(self.axes[name]):
-            leaves = jax.tree.leaves(value), jax.tree.leaves(label)
-            alike = list(map(np.shape, leaves[0])) == list(map(np.shape, leaves[1]))
-            if alike and all(np.allclose(a, b, rtol=1e-9, atol=0) for a, b in zip(*leaves, strict=True)):
-                return position
-        raise InputError(f"the axis {name} has no value {label}")
-
-    def _check_names(self, names: Mapping[str, Any]) -> None:
-        for name in names.keys() - self.axes.keys():
-            raise InputError(f"no axis is called {name}; the axes are {', '.join(self.axes)}")
 
 
 def sweep(
@@ -85,44 +41,89 @@ def sweep(
     memory: float = 2**30,
     progress: bool = False,
     devices: Any = None,
+    out: str | os.PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
     **options: Any,
 ) -> Sweep:
     """Solve at every point of a grid. Each run stops at its own tolerance, or with its own failure.
 
     Args:
         sdp: the problem; None if `axes` has "problem".
-        axes: lists of values by name: "sigma", "tol", "init", "t", "H", "C", "b", "problem". Any but the
-            last may instead be given once, as a keyword.
+        axes: lists of values by name: "sigma" (numbers, rules or schedules), "tol", "init", "t", "H", "C",
+            "b", "splitting", "method", "accelerate", "projection", "problem". Any but the last may instead
+            be given once, as a keyword.
         around: a pair (X, S). With "t" and "H", runs start from X − σS + tH.
         records: history records for each run.
         memory: the working memory of one device, in bytes. The results, on the host, come on top.
         devices: by default all, including those of other processes under `jax.distributed`. Then every
             process must make the same call, and each gets all the results.
+        out, resume, overwrite: as for `run`. Each chunk is stored as it ends. See `load_sweep`.
         options: the other options of `solve`.
     """
     check_positive(memory, "memory")
     max_iters, records = check_count(max_iters, "max_iters"), check_count(records, "records", least=1)
-    grid, options = Grid.of(sdp, axes, around, options)
     options = {"max_iters": max_iters, "stride": max(1, math.ceil(max_iters / records)), **options}
+    apart, sections = sections_of(sdp, axes, around, options)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("cells",))
+    total, silent = math.prod(map(len, axes.values())), not progress or jax.process_index() > 0
+    inputs = sdp, [(name, list(values)) for name, values in axes.items()], around, options
+    with parts_in(out, resume, overwrite, inputs) as parts:
+        if finished := parts.finished():
+            return dataclasses.replace(finished, axes=dict(axes))
+        with tqdm(desc="sweep", total=total, unit="run", disable=silent) as bar:
+            results = [
+                _run(*section, number, parts, mesh, memory, bar) for number, section in enumerate(sections)
+            ]
+        solutions, chunks, used = zip(*results, strict=True)
+        result = Sweep(dict(axes), _gathered(solutions, axes, apart), max(chunks), max(used))
+        parts.finish(result)
+        return result
+
+
+def _run(
+    grid: Grid, options: dict, section: int, parts: Parts, mesh: Mesh, memory: float, bar: tqdm
+) -> tuple[Solution, int, int]:
+    """One grid's results, the runs in a chunk, and its bytes."""
     data = jax.tree.map(lambda leaf: _place(np.asarray(leaf), mesh, PartitionSpec()), grid)
     compiled, chunk, used = _compile(data, options, mesh, memory)
-
-    results = None
-    with tqdm(
-        desc="sweep", total=grid.size, unit="run", disable=not progress or jax.process_index() > 0
-    ) as bar:
-        for start in range(0, grid.size, chunk):
+    stored, results, start = dict(parts.stored(section)), None, 0
+    while start < grid.size:
+        part = stored.pop(start, None)
+        if part is None:
             cells = np.minimum(np.arange(start, start + chunk, dtype=np.int32), grid.size - 1)
             with lapack_threads(grid.sdp.layout.largest, options.get("projection", "auto")):
                 part = _to_host(compiled(data, _place(cells, mesh, _CELLS)))
-            if results is None:
-                results = jax.tree.map(lambda leaf: np.empty((grid.size, *leaf.shape[1:]), leaf.dtype), part)
-            for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
-                whole[start : start + chunk] = leaf[: grid.size - start]
-            bar.update(min(chunk, grid.size - start))
-    shaped = jax.tree.map(lambda leaf: leaf.reshape(*grid.shape, *leaf.shape[1:]), results)
-    return Sweep(dict(axes), shaped, chunk, used)
+            part = jax.tree.map(operator.itemgetter(slice(grid.size - start)), part)
+            parts.store(section, start, part)
+        if results is None:
+            results = jax.tree.map(lambda leaf: np.empty((grid.size, *leaf.shape[1:]), leaf.dtype), part)
+        for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
+            whole[start : start + len(leaf)] = leaf
+        start += len(part.iterations)
+        bar.update(len(part.iterations))
+    return jax.tree.map(lambda leaf: leaf.reshape((*grid.shape, *leaf.shape[1:])), results), chunk, used
+
+
+def _gathered(solutions: Sequence[Solution], axes: Mapping[str, Any], apart: list[str]) -> Solution:
+    """The sections as one, with its dimensions in the order of `axes`. Methods differ in their records."""
+    if not apart:
+        return solutions[0]
+    order, lengths = (
+        [*apart, *(name for name in axes if name not in apart)],
+        [len(axes[name]) for name in apart],
+    )
+
+    def gather(*leaves: np.ndarray) -> np.ndarray:
+        blank, shape = np.nan if leaves[0].dtype.kind == "f" else 0, max(leaf.shape for leaf in leaves)
+        whole = np.full((len(leaves), *shape), blank, leaves[0].dtype)
+        for index, leaf in enumerate(leaves):
+            whole[index, *map(slice, leaf.shape)] = leaf
+        return np.moveaxis(
+            whole.reshape(*lengths, *shape), [order.index(name) for name in axes], range(len(axes))
+        )
+
+    return jax.tree.map(gather, *solutions)
 
 
 def _place(array: np.ndarray, mesh: Mesh, spec: PartitionSpec) -> Array:

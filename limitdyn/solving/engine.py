@@ -14,7 +14,6 @@ from ..admm import loop
 from ..admm.solution import Solution, outcome_of, solution_of
 from ..base.arrays import on_device
 from ..base.control import checkpointed_while
-from ..base.errors import InputError
 from ..base.linalg import Count
 from ..base.status import CODES
 from ..problem.sdp import SDP
@@ -79,6 +78,13 @@ class ADMMEngine(Engine):
             return jax.block_until_ready(_solve((self.sdp, self.method, first), max_iters))
 
     @eqx.filter_jit
+    def unrolled(self, first: Any, max_iters: int) -> Solution:
+        """The same loop, bounded and checkpointed. Projectors with state give way to `eigh`, their equal."""
+        projection = "polynomial" if self.method.projection == "polynomial" else "eigh"
+        method = dataclasses.replace(self.method, projection=projection)
+        return _run((self.sdp, method, first), max_iters, loop=checkpointed_while, most=max_iters)
+
+    @eqx.filter_jit
     def start(self, first: Any) -> loop.State:
         # The state shares no array with the caller, since `advance` overwrites it.
         return jax.tree.map(jnp.copy, loop.start(self.sdp, self.method, first))
@@ -126,26 +132,4 @@ def _run(inputs: tuple[SDP, loop.Method, Any], max_iters: int, **how: Any) -> So
     return _solution(sdp, method, loop.advance(sdp, method, loop.start(sdp, method, first), max_iters, **how))
 
 
-@eqx.filter_custom_jvp
-def _differentiable(inputs: tuple[SDP, loop.Method, Any], *, max_iters: int) -> Solution:
-    return _run(inputs, max_iters)
-
-
-@_differentiable.def_jvp
-def _differentiable_jvp(primals: tuple, tangents: tuple, *, max_iters: int) -> tuple[Solution, Solution]:
-    """The same loop, bounded and checkpointed. Projectors with state give way to `eigh`, their equal."""
-
-    def run(inputs: tuple[SDP, loop.Method, Any]) -> Solution:
-        sdp, method, first = inputs
-        if method.accelerator is not None:
-            raise InputError("accelerated runs cannot be differentiated: their safeguard is not continuous")
-        if method.projection != "polynomial":
-            method = dataclasses.replace(method, projection="eigh")
-        return _run((sdp, method, first), max_iters, loop=checkpointed_while, most=max_iters)
-
-    return eqx.filter_jvp(run, primals, tangents)
-
-
-@eqx.filter_jit
-def _solve(inputs: tuple[SDP, loop.Method, Any], max_iters: int) -> Solution:
-    return _differentiable(inputs, max_iters=max_iters)
+_solve = eqx.filter_jit(_run)

@@ -18,6 +18,7 @@ from jax import lax
 from ..admm import loop
 from ..admm.history import Recorder, joined
 from ..admm.infeasibility import Rays, ray_of_multipliers
+from ..admm.sigma import first_sigma
 from ..admm.solution import Outcome, Solution, outcome_of, solution_of
 from ..admm.steps import project_cone
 from ..base.control import any_lane, largest_lane, select
@@ -81,7 +82,7 @@ class Phases:
         )
 
     def start_with_newton(self, first: Any) -> Course:
-        sigma = self.method.rule.init()[0].astype(self.sdp.dtype)
+        sigma = first_sigma(self.method.rule, self.sdp.dtype)[0]
         near = None
         if first is not None:
             X, S = self._pair(first)
@@ -182,7 +183,7 @@ class Phases:
             return self.sdp.layout.symmetrise(first[0]), self.sdp.layout.symmetrise(first[1])
         Z = self.sdp.layout.symmetrise(first)
         X = project_cone(self.sdp, Z)
-        return X, (X - Z) / self.method.rule.init()[0].astype(Z.dtype)
+        return X, (X - Z) / first_sigma(self.method.rule, Z.dtype)[0]
 
     def _for_admm(self, X: Any, S: Any) -> tuple[Any, Any]:
         return self.origin.point(X, self.sdp.b, S)[::2]

@@ -17,6 +17,7 @@ from ..problem.blocks import Matrix
 from ..problem.equilibration import equilibrate
 from ..problem.sdp import SDP, check_problem
 from ..psd.projectors import choose_projector
+from .derivatives import Inputs, choose, differentiable_solve
 from .engine import ADMMEngine, Engine
 from .rescue import through_face
 from .staged import StagedEngine
@@ -39,11 +40,12 @@ def solve(
     stride: int | None = None,
     projection: str = "auto",
     method: str = "admm",
+    adjoint: str | None = None,
+    smoothing: Any = None,
 ) -> Solution:
     """Iterate until convergence, a certificate of infeasibility, or `max_iters` iterations.
 
-    Works under `jit` and `vmap`. Plain ADMM works under `grad` and `jvp` too; reverse mode needs memory for
-    O(√max_iters) iterates.
+    Works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         sigma: a number (held fixed), an optax schedule or a `SigmaRule`. The default is `Balanced()`.
@@ -57,10 +59,19 @@ def solve(
         projection: "auto", "eigh", "tracked", or "polynomial" (matrix products only).
         method: "admm"; "newton", which follows the central path with a dense system of order m; or "auto",
             which equilibrates, runs accelerated ADMM, and changes to Newton when that will be cheaper.
+        adjoint: "implicit" differentiates the solution, in C, b and 𝒜. "unrolled" differentiates plain ADMM's
+            iterations, also in σ and the start; so does any run with `tol=0`. By default a run that converges
+            is "implicit", and one of plain ADMM that does not is "unrolled".
+        smoothing: a μ > 0. The result is the same, but has the derivatives of the point with XS = μI.
     """
     max_iters = arrays.check_count(max_iters, "max_iters")
     engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method)
-    solution = recording(engine, max_iters, stride).solve(first, max_iters)
+    choice = choose(adjoint, smoothing, tol, max_iters)
+    mu = None if smoothing is None else arrays.on_device(smoothing, sdp.dtype)
+    inputs = Inputs(recording(engine, max_iters, stride), first, mu)
+    if arrays.is_traced(inputs):
+        return differentiable_solve(inputs, choice=choice)
+    solution = inputs.engine.solve(first, max_iters)
     if arrays.is_traced(solution):
         return solution
     warn_if_held_back(engine, solution)

@@ -12,7 +12,7 @@ from jax import lax
 
 from ..admm import loop
 from ..admm.solution import Solution
-from ..base.arrays import is_traced, on_device
+from ..base.arrays import is_traced, on_device, under_trace
 from ..base.errors import InputError
 from ..base.linalg import Count
 from ..base.status import CODES
@@ -55,10 +55,10 @@ class StagedEngine(Engine):
         return self.shortage and f"stayed with ADMM, because {self.shortage}"
 
     def solve(self, first: Any, max_iters: int) -> Solution:
-        course = None if is_traced(self, first) else self.start(first)
-        if course is None or is_traced(course):
+        if is_traced(self, first) or under_trace():
             with self.admm_threads():
-                return _solve((self, first, on_device(max_iters, np.int32)))
+                return _whole_run((self, first, on_device(max_iters, np.int32)))
+        course = self.start(first)
         while _status(course, on_device(max_iters, np.int32))[0]:
             course = self.advance(course, max_iters)
         return self.solution(course)
@@ -131,7 +131,7 @@ def _advance(inputs: tuple[StagedEngine, Count, Stage], course: Course) -> Cours
     return engine.take(stage, course, until)
 
 
-@eqx.filter_custom_jvp
+@eqx.filter_jit
 def _whole_run(inputs: tuple[StagedEngine, Any, Count]) -> Solution:
     engine, first, until = inputs
     stages = engine.stages()
@@ -146,11 +146,3 @@ def _whole_run(inputs: tuple[StagedEngine, Any, Count]) -> Solution:
     if engine.budget is None:
         return solution
     return dataclasses.replace(solution, y=checked_under_vmap(solution.y, engine.budget.bytes, engine.sdp.m))
-
-
-@_whole_run.def_jvp
-def _whole_run_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    raise InputError(f'the method "{primals[0][0].name}" cannot be differentiated; plain ADMM can')
-
-
-_solve = eqx.filter_jit(lambda inputs: _whole_run(inputs))

@@ -48,6 +48,7 @@ def tune_sigma(
     )
     if optimiser is None:
         optimiser = optax.adam(optax.cosine_decay_schedule(0.3, steps))
+    optimiser = optax.with_extra_args_support(optimiser)  # a line search needs the loss itself
     family = stack_problems(problems)
     logs, losses = _descend(
         family, jnp.full(knots, jnp.log(sigma), family.dtype), optimiser, iterations, steps, scale
@@ -74,7 +75,7 @@ def _descend(
     def step(carry: tuple, _: None) -> tuple[tuple, tuple]:
         logs, state = carry
         value, gradient = jax.value_and_grad(loss)(logs)
-        updates, state = optimiser.update(gradient, state, logs)
+        updates, state = optimiser.update(gradient, state, logs, value=value, grad=gradient, value_fn=loss)
         return (logs + updates, state), (logs, value)
 
     return lax.scan(step, (logs, optimiser.init(logs)), length=steps)[1]

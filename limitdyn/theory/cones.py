@@ -16,12 +16,13 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.arrays import epsilon
+from ..base.control import differentiated_as, held, moving_like
 from ..base.krylov import conjugate_gradient
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio, submatrix
-from ..problem.blocks import Matrix
+from ..problem.blocks import Matrix, Stack
 from ..problem.sdp import SDP
-from ..psd.projection import jacobian_weights
-from .frame import NULL, Frame, Pattern
+from ..psd.projection import jacobian_weights, positive_part
+from .frame import NULL, Basis, Frame, Pattern
 
 PRIMAL, DUAL = 1, -1
 
@@ -109,13 +110,18 @@ class _Point(NamedTuple):
     weights: tuple  # the Jacobian of Π_K, entry by entry in `frame`
 
 
-def _project_side(cone: Cone, side: Array, Y: Vector) -> Projection:
+def _normal(cone: Cone, side: Array, V: Vector) -> Vector:
+    """The part of V that is orthogonal to L."""
+    in_range = cone.sdp.project_range(V)
+    return jnp.where(side == PRIMAL, in_range, V - in_range)
+
+
+def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]:
+    """Also Λ."""
     size = norm(Y)
     Y, tolerance = ratio(Y, size), cone.precision
 
-    def normal(V: Vector) -> Vector:
-        in_range = cone.sdp.project_range(V)
-        return jnp.where(side == PRIMAL, in_range, V - in_range)
+    normal = functools.partial(_normal, cone, side)
 
     def evaluate(multiplier: Vector) -> _Point:
         frame, weights = _jacobian(cone, side, Y + multiplier)
@@ -141,7 +147,43 @@ def _project_side(cone: Cone, side: Array, Y: Vector) -> Projection:
     residual = norm(point.gradient)
     # The multiplier measures how much a violation of L moves the answer.
     error = size * jnp.maximum(residual, tolerance) * (1 + norm(point.multiplier))
-    return Projection(size * point.value, error, residual <= 10 * tolerance)
+    return Projection(size * point.value, error, residual <= 10 * tolerance), size * point.multiplier
+
+
+def _implicit_side(cone: Cone, side: Array, Y: Vector) -> Projection:
+    """With the derivatives that follow from Π_K(Y + Λ) ∈ L, in Y and in the frame."""
+    still = held(cone)
+    projection, multiplier = _solve_side(still, side, held(Y))
+
+    def normal(V: Vector) -> Vector:
+        return _normal(cone, side, cone.sdp.layout.symmetrise(V))
+
+    def onto_pattern(basis: Basis, stack: Stack) -> Stack:
+        inside, sign = (basis.levels == side * NULL) & cone.signed, side.astype(Y.dtype)
+        block = submatrix(stack, inside, inside)
+        return (
+            jnp.where(cone.pattern(side * basis.levels), stack, 0)
+            - block
+            + sign * positive_part(sign * block)
+        )
+
+    def value(multiplier: Vector) -> Vector:
+        return cone.frame.apply(onto_pattern, Y + normal(multiplier))
+
+    def solve(linear: Any, right: Vector) -> Vector:
+        damping = jnp.full((), epsilon(Y.dtype), Y.dtype)
+        return conjugate_gradient(linear, right, damping, still.precision * norm(right), _MOST_CG_STEPS)
+
+    multiplier = lax.custom_root(
+        lambda multiplier: normal(value(multiplier)),
+        multiplier,
+        lambda _, known: known,
+        lambda linear, right: lax.custom_linear_solve(linear, right, solve, symmetric=True),
+    )
+    return projection._replace(value=moving_like(projection.value, value(multiplier)))
+
+
+_project_side = differentiated_as(_implicit_side, lambda *arguments: _solve_side(*arguments)[0])
 
 
 def _line_search(evaluate: Any, point: _Point, move: Vector) -> _Point:

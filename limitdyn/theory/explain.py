@@ -67,7 +67,7 @@ class Explanation:
     def found(self) -> bool:
         return self.point is not None
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         if self.point is None or self.forecast is None:
             return f"No anchor was found: {self.reason}."
         held = {"both": "Both sides hold", "neither": "Neither side holds"}.get(

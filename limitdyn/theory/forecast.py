@@ -5,19 +5,25 @@ step that is cut short to land on such an event.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..base import arrays
+from ..base.control import checkpointed_while, differentiated_as, held, plain_while
+from ..base.drawing import curves
 from ..base.eigen import eigh
 from ..base.linalg import Flag, Scalar, Vector, norm, ratio, submatrix
 from ..base.status import CODES, Status
-from ..problem.blocks import Matrix
+from ..base.text import shown, summary
+from ..problem.blocks import Matrix, shown_size
 from .cones import Cone, project_flat
 from .frame import MOVING, NULL, Frame, Values, stall_pattern
 from .limit_map import polar_route, raise_for
@@ -44,6 +50,32 @@ class Path(eqx.Module):
     offset: Scalar
     status: Status
 
+    def __repr__(self) -> str:
+        batch, known = np.shape(self.offset), not arrays.is_traced(self) and np.ndim(self.iterations)
+        if not known:
+            return summary("Path", batch, self.status.counted)
+        spikes, start = (
+            np.asarray(self.spikes),
+            jax.tree.map(lambda V: np.take(V, 0, len(batch)), self.iterates),
+        )
+        return summary(
+            "Path",
+            batch,
+            self.status.counted,
+            f"{shown(np.asarray(self.iterations)[..., -1], '.6g')} iterations",
+            f"distance {shown_size(self.Z - start, len(batch))}",
+            f"spikes at {shown(spikes[spikes >= 0])}" if (spikes >= 0).any() else "no spikes",
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """The mean ‖ΔZ‖ between samples, and the spikes. Returns the axes: `ax`, or new ones."""
+        k = np.asarray(self.iterations)
+        flat = np.asarray(jax.tree.leaves(self.iterates)[0]).reshape(*k.shape, -1)
+        steps = np.linalg.norm(np.diff(flat, axis=-2), axis=-1) / np.maximum(np.diff(k), 1e-30)
+        return curves(
+            ax, k[..., 1:] - np.diff(k) / 2, {"limit dynamics": steps}, ("iteration", "‖ΔZ‖"), self.spikes
+        )
+
 
 def limit_dynamics(
     point: KKTPoint,
@@ -56,7 +88,7 @@ def limit_dynamics(
 ) -> Path:
     """Forecast `iters` iterations of ADMM from Z0 near the point, at a cost that hardly grows with `iters`.
 
-    Eigenvalues of H₀₀ below `rtol`·‖H‖ count as zero.
+    Eigenvalues of H₀₀ below `rtol`·‖H‖ count as zero. It can be differentiated in Z0, also past a spike.
     """
     sdp = point.sdp
     iters = arrays.as_tolerance(iters, "iters", sdp.dtype)
@@ -83,8 +115,7 @@ class _Course(NamedTuple):
     converged: Flag
 
 
-@eqx.filter_jit
-def _forecast(point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: Any) -> Path:
+def _integrate(loop: Callable, point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: Any) -> Path:
     sdp, cone = point.sdp, Cone(point.sdp, point.split.frame, point.split.precision, stall_pattern)
     anchor = sdp.layout.unwrap(point.Z)
     H = project_flat(cone, Z0 - anchor).value
@@ -92,10 +123,11 @@ def _forecast(point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: An
     valid = (point.status == "ok") & (offset <= _MOST_OFFSET)
 
     def to_sample(course: _Course, end: Scalar) -> tuple[_Course, Vector]:
-        course, _ = lax.while_loop(
+        course, _ = loop(
             lambda carry: valid & (carry[0].k < end) & (carry[1] < _MOST_STEPS),
             lambda carry: (_step(point, cone, carry[0], end, rtol), carry[1] + 1),
-            (course, 0),
+            (course, jnp.int32(0)),
+            _MOST_STEPS,
         )
         return course._replace(converged=course.converged & (course.k >= end)), course.H
 
@@ -105,7 +137,7 @@ def _forecast(point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: An
         times[0],
         jnp.full(_MOST_SPIKES, -1, jnp.int32),
         jnp.int32(0),
-        point.split.frame.refine(H, rtol)[0].projector(NULL, -NULL),
+        point.split.frame.refine(held(H), rtol)[0].projector(NULL, -NULL),
         jnp.array(True),
     )
     course, directions = lax.scan(to_sample, start, times)
@@ -117,20 +149,27 @@ def _forecast(point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: An
     return Path(sdp.wrap(iterates[-1]), sdp.wrap(iterates), times, course.spikes, offset, status)
 
 
+_forecast = eqx.filter_jit(
+    differentiated_as(
+        functools.partial(_integrate, checkpointed_while), functools.partial(_integrate, plain_while)
+    )
+)
+
+
 def _step(point: KKTPoint, cone: Cone, course: _Course, end: Scalar, rtol: Any) -> _Course:
     H, remaining = course.H, end - course.k
-    frame, eigenvalues = point.split.frame.refine(H, rtol)
+    frame, eigenvalues = point.split.frame.refine(held(H), rtol)
 
     def stage(carry: tuple, share: Scalar) -> tuple[tuple, None]:
         """Move `share` of a step from H, at the velocity found where the previous stage ended."""
         at, _, converged = carry
         # At an inexact point H leaks out of 𝒞, and δ′(H) can be as large as Ψ/2. On 𝒞 it is zero.
-        leak = step_derivative(point.sdp, point.split.frame, at)
+        leak = step_derivative(point.sdp, point.split.frame, held(at))
         primal, dual, _, exact = polar_route(point, at, rtol, 2 * leak)
         # φ need not lie in the span of 𝒞. The first-order dynamics would remove the rest.
         velocity = project_flat(cone.span, (primal + dual) / 2).value
         safe = jnp.where(norm(velocity) > 0, _MOST_CHANGE * ratio(norm(H), norm(velocity)), jnp.inf)
-        length = jnp.minimum(jnp.minimum(remaining, safe), _time_to_zero(frame, eigenvalues, velocity))
+        length = jnp.minimum(jnp.minimum(remaining, safe), _time_to_zero(frame, eigenvalues, H, velocity))
         return (project_flat(cone, H + share * length * velocity).value, length, converged & exact), None
 
     shares = jnp.array([0.5, 1], H.dtype)
@@ -151,16 +190,21 @@ def _note_spike(course: _Course, frame: Frame) -> _Course:
     )
 
 
-def _time_to_zero(frame: Frame, eigenvalues: tuple[Values, ...], velocity: Vector) -> Scalar:
+def _time_to_zero(frame: Frame, eigenvalues: tuple[Values, ...], H: Vector, velocity: Vector) -> Scalar:
     """The least s at which the nonsingular part of H₀₀ + s·velocity₀₀ becomes singular."""
     rates = []
-    for basis, eta, V in zip(frame.bases, eigenvalues, frame.stacks(velocity), strict=True):
+    for basis, eta, at, V in zip(
+        frame.bases, eigenvalues, frame.stacks(H), frame.stacks(velocity), strict=True
+    ):
         primal, dual, weights = (
             basis.levels == MOVING,
             basis.levels == -MOVING,
             ratio(1.0, jnp.sqrt(jnp.abs(eta))),
         )
-        shrinking = submatrix(V, dual, dual) - submatrix(V, primal, primal)
-        rates.append(jnp.max(eigh(weights[:, :, None] * shrinking * weights[:, None, :])[0]))
+        size, growth = (submatrix(M, primal, primal) - submatrix(M, dual, dual) for M in (at, V))
+        u = weights * eigh(held(weights[:, :, None] * growth * weights[:, None, :]))[1][:, :, 0]
+        # As a Rayleigh quotient, the rate has its derivative without that of u.
+        along = [jnp.sum(u[:, :, None] * M * u[:, None, :], axis=(1, 2)) for M in (growth, size)]
+        rates.append(jnp.max(-ratio(*along)))
     rate = jnp.max(jnp.stack(rates))
     return jnp.where(rate > 0, ratio(1.0, rate), jnp.inf)

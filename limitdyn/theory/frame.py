@@ -18,8 +18,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..base.control import differentiated_as, held, moving_like
 from ..base.eigen import eigh
-from ..base.linalg import Scalar, Vector, compose, from_basis, matmul, norm, submatrix, symmetrise, to_basis
+from ..base.linalg import (
+    Scalar,
+    Vector,
+    compose,
+    from_basis,
+    matmul,
+    norm,
+    ratio,
+    submatrix,
+    symmetrise,
+    to_basis,
+)
 from ..problem.blocks import Layout, Stack
 from ..psd.derivatives import snap
 
@@ -128,8 +140,13 @@ class Frame(eqx.Module):
     def refine(self, H: Vector, rtol: Any, slow: Any = 0.0) -> tuple["Frame", tuple[Values, ...]]:
         """The frame for H ∈ 𝒞, and the eigenvalues of H₀₀ in it. Those below `rtol`·‖H‖ count as zero.
 
-        0ᴾ and 0ᴰ turn separately: an eigensolver would mix them where H₀₀ is singular on both.
+        0ᴾ and 0ᴰ turn separately: an eigensolver would mix them where H₀₀ is singular on both. Under
+        differentiation the ranks are held, and the null space of H₀₀ follows H.
         """
+        frame, values = self._refined(held(H), held(rtol), held(slow))
+        return _following(frame, values, H), values
+
+    def _refined(self, H: Vector, rtol: Any, slow: Any) -> tuple["Frame", tuple[Values, ...]]:
         frame, primal = self.diagonalise(H, NULL)
         frame, dual = frame.diagonalise(H, -NULL)
         threshold = rtol * norm(H)
@@ -141,6 +158,20 @@ class Frame(eqx.Module):
             return levels * jnp.where(eta == 0, 1, jnp.where(jnp.abs(eta) < slow * norm(H), SLOW, MOVING))
 
         return frame.relabel(label, values), values
+
+
+def _turning(frame: Frame, values: tuple[Values, ...], H: Vector) -> Frame:
+    """To first order. Only a turn between the null space of H₀₀ and the rest of its side matters."""
+    bases = []
+    for basis, eta, stack in zip(frame.bases, values, frame.stacks(H), strict=True):
+        null, side = jnp.abs(basis.levels) == NULL, jnp.where(basis.values == 0, jnp.sign(basis.levels), 0)
+        across = (null[:, :, None] != null[:, None, :]) & (side[:, :, None] * side[:, None, :] > 0)
+        turn = jnp.where(across, ratio(stack, eta[:, None, :] - eta[:, :, None]), 0)
+        bases.append(Basis(moving_like(basis.Q, matmul(basis.Q, turn)), basis.values, basis.levels))
+    return Frame(tuple(bases), frame.layout)
+
+
+_following = differentiated_as(_turning, lambda frame, *_: frame)
 
 
 def block_eigh(stack: Stack, levels: Levels, level: Array | int) -> tuple[Values, Stack]:

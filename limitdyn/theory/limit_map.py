@@ -4,14 +4,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
 from ..base import arrays
+from ..base.control import differentiated_as, held, moving_like
 from ..base.errors import InputError
 from ..base.linalg import Flag, Scalar, Vector, norm, ratio
 from ..base.status import CODES, Status
-from ..problem.blocks import Matrix
+from ..base.text import shown, summary
+from ..problem.blocks import Matrix, shown_size
 from ..psd.derivatives import zero_tolerance
 from .cones import Cone, membership_tolerance, project_sides
 from .frame import stall_pattern
@@ -38,6 +41,15 @@ class Drift(eqx.Module):
     violation: Scalar
     status: Status
 
+    def __repr__(self) -> str:
+        batch = np.shape(self.error)
+        sizes = (
+            f"‖{name}‖ {shown_size(M, len(batch))}"
+            for name, M in (("φ", self.Z), ("φ_P", self.X), ("φ_D", self.S))
+        )
+        numbers = (f"{name} {shown(getattr(self, name))}" for name in ("r_p", "r_d", "error"))
+        return summary("Drift", batch, self.status.counted, *sizes, *numbers)
+
 
 def limit_map(
     point: KKTPoint,
@@ -50,6 +62,8 @@ def limit_map(
     throw: bool = True,
 ) -> Drift:
     """φ(Z̄; H) for H ∈ 𝒞.
+
+    It can be differentiated in H. That holds along directions within 𝒞 that keep the rank of H₀₀.
 
     Args:
         method: "polar" projects −𝓔⊥ and −𝓔 onto the two sides of 𝒦°. "iterate" runs the second-order
@@ -113,17 +127,33 @@ def _iterated_route(
     return primal, step - primal, error, error <= target
 
 
+def _iterated_like_polar(
+    point: KKTPoint, H: Vector, rtol: Any, tol: Any, most: int
+) -> tuple[Vector, Vector, Scalar, Flag]:
+    """The derivatives are those of the polar route, and so NaN without a strictly complementary pair."""
+    primal, dual, error, converged = _iterated_route(*held((point, H, rtol, tol)), most)
+    models = [jnp.where(point.status == "ok", 1, jnp.nan) * part for part in polar_route(point, H, rtol)[:2]]
+    return (
+        moving_like(primal, models[0].astype(H.dtype)),
+        moving_like(dual, models[1].astype(H.dtype)),
+        error,
+        converged,
+    )
+
+
 @eqx.filter_jit
 def _limit_map(point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, max_iters: int) -> Drift:
     sdp, sigma = point.sdp, point.sigma
-    violation = ratio(norm(step_derivative(sdp, point.split.frame, H)), norm(H))
+    violation = ratio(norm(step_derivative(sdp, point.split.frame, held(H))), norm(held(H)))
     usable = (point.status == "ok") | ((point.status == "no_strict_pair") & (method == "iterate"))
     valid = usable & (violation <= membership_tolerance(point.split.precision))
     H = jnp.where(valid, H, 0)
     if method == "polar":
         primal, dual, error, converged = polar_route(point, H, rtol)
     else:
-        primal, dual, error, converged = _iterated_route(point, H, rtol, tol, max_iters)
+        primal, dual, error, converged = differentiated_as(_iterated_like_polar, _iterated_route)(
+            point, H, rtol, tol, max_iters
+        )
     primal, dual, error = (jnp.where(valid, value, jnp.nan) for value in (primal, dual, error))
     code = jnp.where(valid, jnp.where(converged, CODES["ok"], CODES["max_iters"]), CODES["outside_cone"])
     return Drift(

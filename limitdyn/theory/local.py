@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..base.linalg import Vector, norm
+from ..base.control import moving_like
+from ..base.linalg import Vector, norm, submatrix
 from ..problem.blocks import Matrix, Stack
 from ..problem.sdp import SDP
 from ..psd.derivatives import curvature, first_in_basis, null_block, snap, weighted, zero_tolerance
@@ -25,6 +26,12 @@ def projection_derivative(frame: Frame, H: Vector) -> Vector:
 def step_derivative(sdp: SDP, frame: Frame, H: Vector) -> Vector:
     """δ′(Z̄; H)."""
     return linearised_step(sdp, H, projection_derivative(frame, H))
+
+
+def _positive_block(H: Stack, eta: Values) -> Stack:
+    """Π₊(H₀₀) where H₀₀ is diag(η). It moves with all of H's block there, not only with the diagonal."""
+    diagonal = jnp.maximum(eta, 0)[:, None, :] * jnp.eye(eta.shape[-1], dtype=eta.dtype)
+    return moving_like(diagonal, submatrix(H, eta > 0, eta > 0))
 
 
 class Expansion(eqx.Module):
@@ -48,9 +55,7 @@ class Expansion(eqx.Module):
     @classmethod
     def in_frame(cls, sdp: SDP, frame: Frame, eigenvalues: tuple[Values, ...], H: Vector) -> "Expansion":
         terms = [
-            curvature(
-                basis.values, stack, jnp.maximum(eta, 0)[:, None, :] * jnp.eye(eta.shape[-1], dtype=eta.dtype)
-            )
+            curvature(basis.values, stack, _positive_block(stack, eta))
             for basis, stack, eta in zip(frame.bases, frame.stacks(H), eigenvalues, strict=True)
         ]
         return cls(

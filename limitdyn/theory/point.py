@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -14,6 +15,7 @@ from ..base import arrays
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES, Status
+from ..base.text import shown, summary
 from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
@@ -25,6 +27,7 @@ from .split import Split, find_split, split_along
 
 # An error of ε moves an eigenvalue that is zero in both X and S by √ε. Those within this factor are in doubt.
 _DOUBTFUL = 10.0
+_NARROW = 1e-3  # a violation that another solver's tolerance may explain
 
 
 def _sizes(sdp: SDP, X: Vector, S: Vector) -> tuple[Scalar, Scalar]:
@@ -129,10 +132,29 @@ class KKTPoint(eqx.Module):
         if throw and not arrays.is_traced(self.status) and self.status == "uncertain_ranks":
             warnings.warn(self.explain_status(), InputWarning, stacklevel=2)
 
+    def __repr__(self) -> str:
+        batch, levels = np.shape(self.sigma), [basis.levels for basis in self.split.frame.bases]
+        phrases = [self.status.counted, f"n = {self.sdp.n}", f"σ {shown(self.sigma)}"]
+        if not arrays.is_traced(levels, self.violations) and all(map(eqx.is_array, levels)):
+            names = {"rank X": RANGE, "0ᴾ": NULL, "0ᴰ": -NULL, "rank S": -RANGE}
+            counts = {
+                name: sum(np.sum(np.asarray(part) == level, (-2, -1)) for part in levels)
+                for name, level in names.items()
+            }
+            phrases += [f"{name} {shown(count)}" for name, count in counts.items()]
+            phrases.append(f"violation {shown(np.max(self.violations, axis=0), '.1e')}")
+        return summary("KKTPoint", batch, *phrases)
+
     def explain_status(self) -> str:
         """The status in words, with the figures behind it."""
         if self.status == "not_kkt":
-            return f"{self.status.message} Relative violations: {self.violations}."
+            remedy = (
+                f" That is narrow: solve to a tighter tolerance, or accept the point with "
+                f"tol={2 * self.violations.worst:.0e}."
+                if self.violations.worst < _NARROW
+                else ""
+            )
+            return f"{self.status.message} Relative violations: {self.violations}.{remedy}"
         if self.status == "uncertain_ranks":
             return (
                 f"{self.status.message} Its violation of {self.violations.worst:.0e} can move them by "
@@ -270,6 +292,7 @@ def _analyse(
     rtol: Scalar | None,
     precision: Scalar,
 ) -> tuple[Status, Violations, Scalar, Split]:
+    live_sigma = sigma
     sdp, pair, sigma, strict = lax.stop_gradient((sdp, pair, sigma, strict))
     violations, Z = Violations.of(sdp, *pair), pair[0] - sigma * pair[1]
     is_kkt = violations.worst <= tol
@@ -297,4 +320,9 @@ def _analyse(
         )
     code = jnp.where(uncertain, CODES["uncertain_ranks"], jnp.where(split.found, CODES["ok"], CODES[failure]))
     code = jnp.where(is_kkt, code, CODES["not_kkt"])
-    return Status(code.astype(jnp.int32)), violations, rtol, split
+    return (
+        Status(code.astype(jnp.int32)),
+        violations,
+        rtol,
+        split._replace(frame=split.frame.stretched(1.0, live_sigma / sigma)),
+    )

@@ -1,17 +1,19 @@
 """Files that are either whole or absent, and archives of arrays with a format version."""
 
 import contextlib
+import hashlib
 import json
 import os
+import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import jax
 import numpy as np
 
-from ..base.errors import StorageError
+from .errors import StorageError
 
 FORMAT_VERSION = 1
 _PAUSES = 0.01, 0.03, 0.1, 0.3, 1.0, 2.0  # seconds
@@ -81,6 +83,25 @@ def read_archive(path: Path) -> tuple[dict, dict[str, np.ndarray]]:
     with _reading(path), open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
         header = _versioned(json.loads(str(archive["header"])), path)
         return header, {name: archive[name] for name in archive.files if name != "header"}
+
+
+def digest(text: str, *arrays: Any) -> str:
+    hashed = hashlib.sha256(text.encode())
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array).tobytes())
+    return hashed.hexdigest()[:32]
+
+
+def sampled(schedule: Callable) -> Any:
+    """A schedule is known by its values."""
+    return jax.vmap(schedule)(jax.numpy.arange(2**20))
+
+
+def digest_of(tree: Any) -> str:
+    """Of a pytree's classes and leaves, the same in every process. A function in it must be a schedule."""
+    leaves, structure = jax.tree.flatten(tree)
+    classes = str(re.findall(r"CustomNode\((\w+)|'(\w+)':", str(structure)))  # and the keys of dictionaries
+    return digest(classes, *(sampled(leaf) if callable(leaf) else leaf for leaf in leaves))
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

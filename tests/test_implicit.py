@@ -1,0 +1,134 @@
+"""Derivatives of solutions, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+from oracles import symmetric
+from problems import mixed_sdp, random_sdp
+
+import limitdyn as ld
+from limitdyn.solving import derivatives
+
+RNG = np.random.default_rng(0)
+COSTS, WEIGHTS = np.stack([symmetric(RNG, 5) for _ in range(3)]), symmetric(RNG, 5)
+LEAST = ld.SDP.from_dense(COSTS[0], np.eye(5)[None], np.ones(1))  # X projects onto C's least eigenvector
+
+
+def eigenvector_gradient(C):
+    """Of ⟨WEIGHTS, X⟩."""
+    values, Q = np.linalg.eigh(C)
+    half = np.outer(Q[:, 1:] @ (Q[:, 1:].T @ WEIGHTS @ Q[:, 0] / (values[0] - values[1:])), Q[:, 0])
+    return half + half.T
+
+
+def loss(C, **options):
+    return jnp.vdot(WEIGHTS, ld.solve(LEAST.replace(C=C), **options).X)
+
+
+@pytest.mark.parametrize("way", ["cold", "warm", "accelerated", "auto"])
+def test_eigenvector_perturbation(way):
+    options = {
+        "cold": {},
+        "warm": {"init": ld.solve(LEAST)},
+        "accelerated": {"accelerate": True},
+        "auto": {"method": "auto"},
+    }
+    assert_allclose(
+        jax.grad(lambda C: loss(C, **options[way]))(COSTS[0]), eigenvector_gradient(COSTS[0]), atol=1e-9
+    )
+
+
+def test_under_jit_and_vmap_with_memory_that_does_not_grow():
+    def compiled(max_iters):
+        return jax.jit(jax.vmap(jax.grad(lambda C: loss(C, max_iters=max_iters)))).lower(COSTS).compile()
+
+    short, long = compiled(10_000), compiled(10**7)
+    assert_allclose(long(COSTS), list(map(eigenvector_gradient, COSTS)), atol=1e-9)
+    assert long.memory_analysis().temp_size_in_bytes == short.memory_analysis().temp_size_in_bytes
+
+
+def test_the_second_derivative_of_the_least_eigenvalue():
+    hessian = jax.jvp(jax.grad(lambda C: ld.solve(LEAST.replace(C=C)).objective), (COSTS[0],), (WEIGHTS,))[1]
+    assert_allclose(hessian, eigenvector_gradient(COSTS[0]), atol=1e-9)
+
+
+def test_the_value_in_all_the_data_of_mixed_blocks():
+    sdp = mixed_sdp()
+    exact, A = ld.solve(sdp, tol=1e-12), list(sdp.wrap(sdp.A.matrix))
+    value = jax.grad(lambda C, b, A: ld.solve(sdp.replace(C=C, b=b, A=A), init=exact).objective, (0, 1, 2))
+    dC, db, dA = value(sdp.C, sdp.b, A)
+    assert_allclose(dC.flat, exact.X.flat, atol=1e-8)
+    assert_allclose(db, exact.y, atol=1e-8)
+    for ours, X in zip(dA, exact.X, strict=True):
+        assert_allclose(ours, -np.multiply.outer(exact.y, X), atol=1e-8)
+
+
+@pytest.mark.parametrize("dearest", [1000, 0])
+def test_the_values_of_a_sparse_operator_with_and_without_a_factor(dearest, monkeypatch):
+    monkeypatch.setattr(derivatives, "_DEAREST_FACTOR", dearest)
+    sdp, rng = ld.load("maxcut-14"), np.random.default_rng(1)
+    sdp, direction = sdp.replace(C=sdp.C + symmetric(rng, 14) / 4), rng.normal(size=14)
+
+    def X(values):
+        return ld.solve(sdp.replace(A=values), tol=1e-13).X
+
+    up, down = (X(sdp.A.values + h * direction) for h in (1e-5, -1e-5))
+    assert_allclose(jax.jvp(X, (sdp.A.values,), (direction,))[1], (up - down) / 2e-5, atol=1e-6)
+
+
+def test_a_degenerate_solution_has_no_derivative_and_says_so():
+    tie = np.diag([0.0, 0, 1, 2, 3])
+    with pytest.warns(ld.InputWarning, match="degenerate"):
+        assert np.isnan(jax.grad(loss)(tie)).all()
+
+    def value(C, b):
+        solution = ld.solve(LEAST.replace(C=C, b=b))
+        return solution.objective, solution.status
+
+    (dC, db), status = jax.jit(jax.grad(value, (0, 1), has_aux=True))(tie + np.eye(5), LEAST.b)
+    assert status == "no_derivative" and np.isnan(dC).all()
+    assert_allclose(db, 1, atol=1e-9)  # y is unique, though X is not
+
+
+def test_a_kink_has_no_derivative():
+    """At b = 0 the least eigenvector has no weight, and X and S share a null vector."""
+    with pytest.warns(ld.InputWarning, match="degenerate"):
+        assert np.isnan(jax.grad(lambda b: ld.solve(LEAST.replace(b=b)).X[0, 0])(np.zeros(1))).all()
+
+
+@pytest.mark.parametrize("mu", [1e-1, 1e-5])
+def test_smoothing_differentiates_the_central_path(mu):
+    def centre(C):
+        values, Q = np.linalg.eigh(C)
+        gaps = values - values[0]
+        shift = scipy.optimize.brentq(
+            lambda s: np.sum(mu / (gaps + s)) - 1, mu / 2, 6 * mu, xtol=1e-300, rtol=1e-15
+        )
+        return np.vdot(WEIGHTS, Q * (mu / (gaps + shift)) @ Q.T)
+
+    tie, h = np.diag([0.0, 0, 1, 2, 3]), 1e-4 * mu
+    expected = (centre(tie + h * COSTS[1]) - centre(tie - h * COSTS[1])) / (2 * h)
+    assert_allclose(np.vdot(jax.grad(lambda C: loss(C, smoothing=mu))(tie), COSTS[1]), expected, rtol=1e-6)
+
+
+def test_an_unfinished_run_keeps_the_derivative_of_its_iterations():
+    sdp = random_sdp()
+
+    def value(b, tol, **options):
+        return ld.solve(sdp.replace(b=b), tol=tol, max_iters=12, **options).objective
+
+    unrolled = jax.grad(value)(sdp.b, 0)
+    assert_allclose(jax.grad(value)(sdp.b, 1e-8), unrolled, rtol=1e-12)
+    both = jax.jit(jax.vmap(jax.grad(value), (None, 0)))(sdp.b, np.array([1e-8, 0.0]))
+    assert_allclose(both, [unrolled] * 2, rtol=1e-10)
+    with pytest.warns(ld.InputWarning, match="not converged"):
+        assert np.isnan(jax.grad(lambda b: value(b, 1e-8, adjoint="implicit"))(sdp.b)).all()
+
+
+@pytest.mark.parametrize("options", [{"adjoint": "exact"}, {"smoothing": 0}, {"smoothing": 1e-3, "tol": 0}])
+def test_bad_options_are_named(options):
+    with pytest.raises(ld.InputError, match=next(iter(options))):
+        ld.solve(LEAST, **options)
