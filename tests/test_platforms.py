@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax import export
 
 import limitdyn as ld
-from limitdyn.psd.householder import HOUSEHOLDER_FROM
+from limitdyn.psd.fast.householder import HOUSEHOLDER_FROM
 
 F32 = np.float32
 

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from oracles import project, rotate, rotation, symmetric
 
 import limitdyn as ld
-from limitdyn.psd.extrapolation import ORDER, observe, predict
-from limitdyn.psd.householder import HOUSEHOLDER_FROM, householder_positive_part
-from limitdyn.psd.jacobi import jacobi_positive_part
-from limitdyn.psd.polynomial import polynomial_positive_part
-from limitdyn.psd.rational import modulus_terms
-from limitdyn.psd.tracking import start_tracker, tracked_positive_part
+from limitdyn.psd.fast.extrapolation import ORDER, observe, predict
+from limitdyn.psd.fast.householder import HOUSEHOLDER_FROM, householder_positive_part
+from limitdyn.psd.fast.jacobi import jacobi_positive_part
+from limitdyn.psd.fast.polynomial import polynomial_positive_part
+from limitdyn.psd.fast.rational import modulus_terms
+from limitdyn.psd.fast.tracking import start_tracker, tracked_positive_part
 
 N = 40
 

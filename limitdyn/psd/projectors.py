@@ -10,10 +10,10 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from ..base.errors import InputError
 from ..base.linalg import Scalar
-from .jacobi import Rows, Stack, jacobi_positive_part
-from .polynomial import polynomial_positive_part
+from .fast.jacobi import Rows, Stack, jacobi_positive_part
+from .fast.polynomial import polynomial_positive_part
+from .fast.tracking import Tracker, start_tracker, tracked_positive_part
 from .projection import positive_part
-from .tracking import Tracker, start_tracker, tracked_positive_part
 
 _TRACK_FROM = 64
 _JACOBI_UP_TO = 10

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 
 from threadpoolctl import ThreadpoolController
 
-from .householder import HOUSEHOLDER_FROM
+from .fast.householder import HOUSEHOLDER_FROM
 
 _THREADS_PAY_FROM = 400
 _REDUCTION_DOMINATES_FROM = 1500

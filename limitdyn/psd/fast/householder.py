@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import Square, matmul
+from ...base.linalg import Square, matmul
 from .tridiagonal import tridiagonal_positive_part
 
 HOUSEHOLDER_FROM = 720  # the order from which this beats `eigh` on a CPU
@@ -19,7 +19,7 @@ _PANELS = 6  # more would save arithmetic, but each is compiled separately
 
 def householder_positive_part(Z: Square) -> Square:
     """Π₊(Z), exactly symmetric. TPUs lack the reduction."""
-    # LAPACK works by columns, so these transposes cost nothing.
+    # LAPACK works by columns, so with these transposes Z is copied once and the result not at all.
     packed, diagonal, beside, scales = lax.linalg.tridiagonal(Z.T, lower=True)
     index = jnp.arange(len(Z))
     reflectors = jnp.where(index > index[:, None] + 1, packed.T, index == index[:, None] + 1)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..base.arrays import epsilon
-from ..base.linalg import Matrices, matmul, ratio, symmetrise
+from ...base.arrays import epsilon
+from ...base.linalg import Matrices, matmul, ratio, symmetrise
 
 # Below this the stretched cubic would fold the largest eigenvalues so close to zero that rounding flips them.
 _LOWEST_FOLD = 0.02

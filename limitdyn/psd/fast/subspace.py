@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.linalg import Count, Flag, Scalar, Square, matmul, norm, ratio
+from ...base.linalg import Count, Flag, Scalar, Square, matmul, norm, ratio
 
 Basis = Float[Array, "n width"]
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..base.arrays import epsilon
-from ..base.control import in_place
+from ...base.arrays import epsilon
+from ...base.control import in_place
 
 Rows = Float[Array, "rows n batch"]
 Stack = Float[Array, "batch n n"]

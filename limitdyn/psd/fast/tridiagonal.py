@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.arrays import epsilon
-from ..base.linalg import Square, matmul
+from ...base.arrays import epsilon
+from ...base.linalg import Square, matmul
 from .rational import modulus_terms
 
 Line = Float[Array, " n"]

@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..base.linalg import Count, Flag, Scalar
+from ...base.linalg import Count, Flag, Scalar
 
 EIGH_COST = 7.5  # the low end of what CPUs show
 _COLD_PAUSE, _PAUSE_PER_LOSS, _LONGEST_PAUSE = 12, 12, 96

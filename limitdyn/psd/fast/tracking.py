@@ -18,12 +18,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..base.arrays import epsilon
-from ..base.control import in_place, select
-from ..base.linalg import Count, Flag, Scalar, Square, matmul, norm
+from ...base.arrays import epsilon
+from ...base.control import in_place, select
+from ...base.linalg import Count, Flag, Scalar, Square, matmul, norm
 from .extrapolation import ORDER, Differences, observe, predict
 from .guard import Tube, check_rank, is_positive_definite
 from .householder import HOUSEHOLDER_FROM, householder_positive_part
@@ -33,6 +34,8 @@ from .subspace import Reference, converge
 
 _NOISE = 20  # a residual within this factor of what `eigh` leaves is taken for noise
 _HOUSEHOLDER_COST = 0.8 * EIGH_COST
+_LEAST_SHARE = 0.04  # of the order; a narrower product is bound by memory, and no quicker
+_TRYING_COST, _MOST_PASSES = 0.6 * EIGH_COST, 12  # beyond which an attempt gives up
 
 
 class Tracker(eqx.Module):
@@ -91,7 +94,8 @@ def _untracked(n: int) -> tuple[Callable[[Square], Square], float]:
     if n < HOUSEHOLDER_FROM:
         return one_sided_positive_part, EIGH_COST
     choices = {"cpu": householder_positive_part, "default": one_sided_positive_part}
-    return functools.partial(lax.platform_dependent, **choices), _HOUSEHOLDER_COST
+    cost = _HOUSEHOLDER_COST if jax.default_backend() == "cpu" else EIGH_COST
+    return functools.partial(lax.platform_dependent, **choices), cost
 
 
 def _attempt(Z: Square, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> Attempt:
@@ -106,9 +110,9 @@ def _attempt(Z: Square, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> A
 
 def _track(width: int, inputs: tuple[Square, Reference, Scalar, Scalar], attempt: Attempt) -> Attempt:
     (Z, reference, tolerance, slack), ledger = inputs, attempt.ledger
-    share = max(width / len(Z), 0.04)
+    share = max(width / len(Z), _LEAST_SHARE)
     pass_cost = 2 * share + 2 * share**2
-    most = min(int(0.6 * EIGH_COST / pass_cost) + 1, 12)
+    most = min(int(_TRYING_COST / pass_cost) + 1, _MOST_PASSES)
     old = attempt.differences[:, :, :width]
     last = converge(Z, predict(old), reference, tolerance, most)
 

@@ -6,7 +6,7 @@ import itertools
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.linalg import Count, Flag
+from ...base.linalg import Count, Flag
 
 Differences = Float[Array, "order *shape"]  # the latest array, and estimates of its differences
 

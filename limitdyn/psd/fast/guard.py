@@ -11,8 +11,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from ..base.control import in_place
-from ..base.linalg import Count, Flag, Scalar, Square, Vector, norm, scatter_add
+from ...base.control import in_place
+from ...base.linalg import Count, Flag, Scalar, Square, Vector, norm, scatter_add
 
 _LONGEST_REACH = 256
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..base.control import in_place
-from ..base.eigen import eigh_of_symmetric
-from ..base.linalg import Count, Scalar, Square, matmul
+from ...base.control import in_place
+from ...base.eigen import eigh_of_symmetric
+from ...base.linalg import Count, Scalar, Square, matmul
 
 
 class Spectrum(NamedTuple):

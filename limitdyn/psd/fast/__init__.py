@@ -1,0 +1,1 @@
+"""Fast ways to the projection. The mathematics needs none of them."""
