@@ -8,7 +8,7 @@ import jax
 
 from limitdyn.plots import save_figure
 
-FIGURES = ("tracking", "field", "spikes", "ramps", "switch", "cones", "horizon")
+FIGURES = ("tracking", "field", "spikes", "ramps", "switch", "cones", "horizon", "splittings")
 
 
 @click.command()

@@ -10,6 +10,7 @@ from .admm.anderson import Anderson
 from .admm.history import History
 from .admm.sigma import Adaptive, Balanced, Feedback, Geometric, SigmaRule
 from .admm.solution import Solution
+from .admm.splitting import ADMM, PDHG, SGS, Splitting
 from .admm.steps import admm_step, admm_three_step, kkt_residuals
 from .base.errors import InputError, InputWarning, StorageError
 from .base.status import Status
@@ -45,6 +46,7 @@ from .theory.point import KKTPoint
 __version__ = "0.1.0"
 
 __all__ = [
+    "ADMM",
     "Adaptive",
     "Anderson",
     "Balanced",
@@ -61,14 +63,17 @@ __all__ = [
     "InputError",
     "InputWarning",
     "KKTPoint",
+    "PDHG",
     "Path",
     "Regularity",
     "Run",
     "SDP",
+    "SGS",
     "ScalarFunction",
     "Scaling",
     "SigmaRule",
     "Solution",
+    "Splitting",
     "Status",
     "StorageError",
     "Sweep",

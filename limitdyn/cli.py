@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from . import __version__, autodiff
+from .admm.splitting import ADMM, PDHG, SGS, Splitting
 from .base.errors import InputError, InputWarning, StorageError
 from .base.files import to_json
 from .base.text import printable
@@ -33,6 +34,7 @@ from .solving.solve import DEFAULT_MAX_ITERS, METHODS
 
 BAD_INPUT, INTERRUPTED = 2, 130
 CHECK_TOLERANCE = 1e-6
+_SPLITTINGS: dict[str, Callable[[float], Splitting]] = {"admm": ADMM, "sgs": SGS, "pdhg": PDHG}
 _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTINS)}."
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
@@ -94,6 +96,11 @@ def _run_options(max_iters: int, tol: str) -> Callable:
         click.option("--tol", type=float, help=f"Stop once r_max is below this.  [default: {tol}]"),
         click.option("--max-iters", type=_Count(), help=f"Most iterations.  [default: {max_iters}]"),
         click.option("--accelerate", is_flag=True, help="Use safeguarded extrapolation and its σ rule."),
+        click.option("--splitting", type=click.Choice(list(_SPLITTINGS)), default="admm", show_default=True),
+        click.option(
+            "--step", type=float, default=1.0, show_default=True, help="The splitting's step length."
+        ),
+        click.option("--relaxation", type=float, help="Over-relax ADMM by this factor."),
         click.option("--sigma", type=float, help="Hold σ at this value instead of balancing it."),
         click.option("--out", metavar="DIR", help="Keep checkpoints and results in this folder."),
         click.option("--resume", is_flag=True, help="Carry on from the checkpoint in --out."),
@@ -124,13 +131,19 @@ def _execute(
     problem: str,
     field: str | None,
     float32: bool,
+    splitting: str,
+    step: float,
+    relaxation: float | None,
     as_json: bool,
     progress: bool | None,
     **options: Any,
 ) -> None:
     progress = sys.stderr.isatty() if progress is None else progress
     jax.config.update("jax_enable_x64", not float32)
-    sdp = load(problem, field=field, dtype=np.float32 if float32 else np.float64)
+    if relaxation is not None and splitting != "admm":
+        raise InputError("--relaxation is for --splitting admm")
+    options["splitting"] = _SPLITTINGS[splitting](step) if relaxation is None else ADMM(step, relaxation)
+    sdp = load(problem, field=field, dtype=np.float32 if float32 else np.float64, factor=False)
     # No signal is passed on, since the report is still to be printed. The exit status tells of it.
     report = job(sdp, Options(name=Path(problem).name, progress=progress, passed_on=(), **options)).report
     click.echo(to_json(report) if as_json else describe(report))

@@ -28,7 +28,7 @@ from .runs.store import MAIN, Run
 __all__ = ["Solver"]
 
 _CLOSE = 1e-5  # r_max and r_local of a run that rounding has stopped
-_ADMM_OPTIONS = {"sigma", "accelerate", "scale", "projection", "stride"}
+_ADMM_OPTIONS = {"sigma", "accelerate", "scale", "projection", "stride", "splitting"}
 _OPTIONS = {*inspect.signature(run).parameters, "dtype"} - {"problem"}
 _STATUSES = {
     "converged": settings.OPTIMAL,

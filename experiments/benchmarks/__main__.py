@@ -11,7 +11,7 @@ import scs
 
 from limitdyn.cli import plain_messages
 
-from . import escape, finish, forward, iteration, processes
+from . import escape, finish, forward, gradients, iteration, processes
 
 CASES = {
     case.__name__: case
@@ -20,7 +20,7 @@ CASES = {
         *(processes.startup, processes.memory, processes.everything, processes.reading, processes.theory),
         *(escape.stalls, escape.unseen, escape.scs),
         *(finish.sdplib, finish.easy, finish.hard),
-        *(forward.forward, forward.million),
+        *(forward.forward, forward.million, gradients.gradients, escape.splittings, processes.first),
     )
 }
 

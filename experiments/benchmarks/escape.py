@@ -5,7 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+import functools
+
 import limitdyn as ld
+from limitdyn.admm.splitting import name_of
 
 from .audit import audit_solution
 from .common import geometric_mean, header, instance, race, row, seconds
@@ -75,3 +78,13 @@ def scs(data: Path, out: Path) -> None:
             f"{first - time:.1f}",
         )
     row("geometric mean", "", "", "", "", f"{geometric_mean(ratios):.2f}", "")
+
+
+def splittings(data: Path, out: Path) -> None:
+    choices = ld.ADMM(), ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG()
+    header("Accelerated, to r_max = 1e-7: iterations, seconds", *map(name_of, choices))
+    for name in ("theta1", "qap5", "truss1"):
+        sdp = ld.load(instance(data, name))
+        tasks = {c: functools.partial(ld.solve, sdp, tol=1e-7, accelerate=True, splitting=c) for c in choices}
+        counts = {choice: int(task().iterations) for choice, task in tasks.items()}
+        row(name, *(f"{counts[choice]}, {time:.2g}" for choice, time in race(tasks).items()))

@@ -47,11 +47,11 @@ class Split(NamedTuple):
             x, s = (jnp.ones_like(z), jnp.zeros_like(z)) if group.free else (x, s)
             sums = [v[:, :, None] + v[:, None, :] for v in (x, s)]
             parts.append((Q, stack if group.free else compose(Q, x), compose(Q, s), *sums))
-        Q, *stacks = zip(*parts, strict=True)
+        bases, *stacks = zip(*parts, strict=True)
         X, S, primal, dual = map(layout.join, stacks)
         total = primal + dual
         share = [jnp.where(total == 0, 0.5, ratio(part, total)) for part in (primal, dual)]
-        return cls(X, S, Slopes(Q, *share), total / 2)
+        return cls(X, S, Slopes(bases, *share), total / 2)
 
 
 class Jacobian(eqx.Module):

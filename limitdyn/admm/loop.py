@@ -18,12 +18,19 @@ from ..base.control import any_lane, plain_while, when
 from ..base.linalg import Count, Flag, Scalar
 from ..base.status import CODES
 from ..problem.equilibration import Equilibration
+from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
+from ..psd.projectors import choose_projector
 from .anderson import Anderson
+from .books import Books
+from .gauge import Gauge
 from .history import Recorder
 from .infeasibility import CHECK_EVERY, Rays, certify, check_is_due
-from .iteration import Iterate, Iteration
+from .iteration import AnySplitting, Iteration, PlainADMM
+from .operations import Equations
 from .sigma import SigmaRule
+from .splitting import Splitting
+from .state import Iterate
 
 
 class Method(eqx.Module):
@@ -39,11 +46,16 @@ class Method(eqx.Module):
     records: int = eqx.field(static=True)
     stride: int = eqx.field(static=True)
     thinning: bool = eqx.field(static=True)  # whether the run may outgrow records × stride
+    splitting: Splitting | None = None  # by default plain ADMM
 
     def iteration(self, sdp: SDP) -> Iteration:
-        return Iteration(
-            sdp, self.rule, self.accelerator, self.tol, self.units, self.origin, self.scale, self.projection
-        )
+        sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
+        gauges = Gauge.of(sdp), None if self.origin is None else Gauge.of(sdp, self.origin)
+        books = Books(sdp, self.rule, self.tol, Scaling.of(sdp, self.scale), self.units, *gauges)
+        projectors = tuple(choose_projector(self.projection, group.n) for group in sdp.layout.groups)
+        if self.splitting is None:
+            return PlainADMM(books, self.accelerator, projectors)
+        return AnySplitting(books, self.accelerator, projectors, Equations(sdp, self.splitting))
 
 
 class State(eqx.Module):
@@ -105,9 +117,10 @@ def _next_multiple(clock: Count, period: Count | int) -> Count:
 def _look_for_certificate(
     iteration: Iteration, iterate: Iterate, rays: Rays, clock: Count
 ) -> tuple[Count, Rays]:
-    sdp = iteration.sdp
+    # Without a factor, its diagonal serves to propose a ray. The check does not depend on it.
+    sdp = dataclasses.replace(iteration.sdp, gram=iteration.sdp.gram.or_diagonal())
     evidence = lax.stop_gradient(
-        (sdp, iteration.units, iterate.X, iterate.S, iterate.dZ, iterate.primal_error)
+        (sdp, iteration.books.units, iterate.X, iterate.S, iterate.dZ, iterate.primal_error)
     )
     return when(
         is_running(iterate) & check_is_due(sdp, clock), lambda _: certify(*evidence), (iterate.code, rays)

@@ -19,8 +19,8 @@ from ..problem.sdp import SDP
 from .convergence import local_residual, shortfall
 from .history import History
 from .infeasibility import Rays
-from .iteration import Snapshot
 from .loop import Method, State
+from .state import Snapshot
 
 Number = Float[Any, "*batch"]
 
@@ -102,7 +102,7 @@ class Outcome(NamedTuple):
 
 def outcome_of(sdp: SDP, method: Method, state: State) -> Outcome:
     """Where ADMM on `sdp` stands."""
-    (X, y, S, measures), rays = state.iterate.result, state.rays
+    (X, y, S, measures), rays = method.iteration(sdp).result(state.iterate), state.rays
     X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
     r_local = local_residual(sdp, method.units, X, y, S)
     if method.origin is not None:

@@ -30,6 +30,7 @@ MESSAGES = {
     "no_derivative": "The run converged, but its solution is degenerate or too ill-conditioned to have a "
     "derivative that can be trusted. Derivatives that may not exist are NaN. If both sides have an "
     "interior, smoothing=μ differentiates the central path instead.",
+    "not_a_splitting": "The splitting's update moves a solution, or is not affine apart from its projection.",
 }
 _WAY_OUT = 'If this was plain ADMM, try method="auto" (--method auto).'
 NAMES = tuple(MESSAGES)

@@ -138,6 +138,11 @@ def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | Non
         evidence.append(
             f"The iterate is near no solution: in its own units it is off by {stalled.r_local:.0e}."
         )
+    elif np.isnan(step):
+        cause |= {"distance": distance.relative}
+        evidence.append(
+            f"The iterate is still {distance.relative:.2g} times the solution's size away from it."
+        )
     else:
         cause |= {"distance": distance.relative, "least_iterations": distance.absolute / step}
         evidence.append(

@@ -9,6 +9,7 @@ import numpy as np
 from ..admm.anderson import Anderson
 from ..admm.convergence import shortfall
 from ..admm.solution import Solution
+from ..admm.splitting import Splitting
 from ..base.arrays import check_count, epsilon
 from ..base.errors import InputError
 from ..problem.blocks import Matrix
@@ -102,6 +103,7 @@ def diagnose(
     stride: int | None = None,
     projection: str = "auto",
     method: str = "admm",
+    splitting: Splitting | None = None,
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -138,7 +140,12 @@ def diagnose_job(problem: Any, options: Options, wishes: Wishes) -> Diagnosis:
         pace, found = evidence.pace_of(job.solution.history), _Probes()
         verdict = _verdict_without_probes(job.solution, pace)
         if verdict is None:
-            found = _probe(job, wishes, {"scale": options.scale, "projection": options.projection})
+            shared = {
+                "scale": options.scale,
+                "projection": options.projection,
+                "splitting": job.engine.method.splitting,
+            }
+            found = _probe(job.factored(), wishes, shared)
         diagnosis = _diagnosis(job, pace, verdict, found)
         if job.driver.folder:
             with job.driver.signals.held():
@@ -173,6 +180,7 @@ def _probe(job: Job, wishes: Wishes, shared: dict) -> _Probes:
         found = dataclasses.replace(found, outlook=outlook, forecast=series)
     if not wishes.escape or job.driver.stop_reason:
         return found
+    shared = shared | {"splitting": None}  # the cures are the same for every splitting
     way_out, note = probes.escape(job.driver, job.sdp, job.solution, length, job.tol, **shared)
     if way_out.status.name.endswith("infeasible"):
         return _Probes(proof=way_out)

@@ -1,6 +1,7 @@
 """Looking into a stall: its cause, from the central path and the paper's anchor, and the cure by faces."""
 
 import dataclasses
+import math
 
 import numpy as np
 
@@ -93,6 +94,7 @@ def _ask_path(job: Job, scale: bool) -> tuple[Survey | None, Cause | None]:
         )
     scaling = Scaling.of(sdp, scale)
     sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
+    step = step if job.engine.method.splitting is None else math.nan  # only ADMM's steps never grow
     try:
         survey = Survey(sdp, SECONDS, lambda: driver.stop_reason is not None)
         with driver.signals.held():
@@ -105,7 +107,9 @@ def _ask_path(job: Job, scale: bool) -> tuple[Survey | None, Cause | None]:
 
 
 def _with_anchor(job: Job, finding: Finding, strict: tuple | None, shared: dict) -> Finding:
-    why, prediction = probes.explain_stall(job.sdp, job.solution, shared["scale"], strict)
+    why, prediction = probes.explain_stall(
+        job.sdp, job.solution, shared["scale"], strict, shared["splitting"]
+    )
     if isinstance(why, str) or prediction is None:
         return dataclasses.replace(finding, anchor=Anchor(found=False, reason=str(why)))
     done = int(job.solution.iterations)

@@ -41,6 +41,8 @@ def predict(job: Job, ahead: History | None, shared: dict) -> tuple[Outlook, Ser
 def _fast_forward(job: Job, scale: bool) -> Forecast | str:
     """The forecast from the end of the run, at its σ; or why there is none."""
     sdp, stalled, driver = job.sdp, job.solution, job.driver
+    if job.engine.method.splitting is not None:
+        return "fast-forward follows plain ADMM only"
     if sdp.dtype != np.float64:
         return "single precision cannot resolve a stall"
     sigma = Scaling.of(sdp, scale).penalty(stalled.sigma)

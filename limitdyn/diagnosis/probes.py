@@ -8,6 +8,7 @@ import numpy as np
 from ..admm.history import History
 from ..admm.sigma import Geometric
 from ..admm.solution import Solution
+from ..admm.splitting import Splitting
 from ..newton.path import MOST_STEPS
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
@@ -35,7 +36,9 @@ def escape(
     driver: Driver, sdp: SDP, stalled: Solution, iterations: int, tol: float, **options: Any
 ) -> tuple[Solution, str | None]:
     """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
-    engine, first = prepare(sdp, None, tol, stalled, accelerate=True, method="auto", **options)
+    engine, first = prepare(
+        sdp, None, tol, stalled, accelerate=True, method="auto", **options
+    )
     return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
 
 
@@ -51,7 +54,7 @@ def gap_reason(sdp: SDP, stalled: Solution, scale: bool) -> str:
 
 
 def explain_stall(
-    sdp: SDP, stalled: Solution, scale: bool, strict: tuple | None
+    sdp: SDP, stalled: Solution, scale: bool, strict: tuple | None, splitting: Splitting | None
 ) -> tuple[Explanation | str, dict[str, np.ndarray] | None]:
     """The explanation, or why there is none; and the forecast of ‖ΔZ‖. `strict` is a flat pair."""
     if sdp.layout.work > EXPLAIN_UP_TO**3:
@@ -59,7 +62,14 @@ def explain_stall(
         return gap_reason(sdp, stalled, scale) or too_large, None
     scaling = Scaling.of(sdp, scale)
     sigma, pair = scaling.penalty(stalled.sigma), strict and tuple(map(sdp.wrap, strict))
-    why = explain(sdp, stalled.X - stalled.S * sigma, sigma, horizon=int(stalled.iterations), strict=pair)
+    why = explain(
+        sdp,
+        stalled.X - stalled.S * sigma,
+        sigma,
+        horizon=int(stalled.iterations),
+        strict=pair,
+        splitting=splitting,
+    )
     if why.forecast is None:
         return why.reason, None
     path = np.asarray(jax.tree.leaves(why.forecast.iterates)[0]).reshape(len(why.forecast.iterations), -1)
@@ -69,7 +79,7 @@ def explain_stall(
 
 
 def run_ahead(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> History:
-    """Plain ADMM at the stalled σ, to check forecasts against."""
+    """The run without acceleration, at the stalled σ, to check forecasts against."""
     # A level ramp, so that the ramp's compiled loop serves again.
     engine, first = prepare(sdp, _ramp(sdp, stalled, 1, 1), 0, stalled, accelerate=False, **options)
     return driver.run(engine, first, iterations, AHEAD, "checking the forecast").history

@@ -26,7 +26,11 @@ Report = Mapping[str, Any]  # perhaps stored by an earlier release, and without 
 
 def describe(report: Report) -> str:
     """What the command line prints."""
-    lines = [f"{printable(report['problem'])}: n = {report['n']}, m = {report['m']}", _outcome(report)]
+    splitting = "" if report.get("splitting", "ADMM") == "ADMM" else f", by {printable(report['splitting'])}"
+    lines = [
+        f"{printable(report['problem'])}: n = {report['n']}, m = {report['m']}{splitting}",
+        _outcome(report),
+    ]
     if "verdict" in report:
         lines += ["", _fill(f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}")]
         for title, items in (

@@ -17,7 +17,7 @@ from ..base.errors import InputError, InputWarning
 from ..problem.blocks import Block, Layout
 from ..problem.entries import unpack_columns
 from ..problem.origin import Variables
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, with_factor
 from .model import Model, storage
 
 _REFUSED = {
@@ -70,7 +70,7 @@ def from_conic(data: dict, dtype: DTypeLike | None = None, variables: Any = ()) 
         cones, A, b = [Block("nonneg", 1)], sp.csr_array((1, len(c))), np.ones(1)  # 0 ≤ 1
     layout, rows = storage(cones), sp.csr_array(sp.hstack([sp.csr_array(b[:, None]), A]))
     entries = unpack_columns(sp.coo_array(rows[_svec_order(layout)]), 0, layout, range(len(cones)), svec=True)
-    sdp = Model(entries, -c, cones).to_sdp("sdpa", dtype)
+    sdp = with_factor(Model(entries, -c, cones).to_sdp("sdpa", dtype))
     _warn_of_undetermined(data, [index for index in sdp.gram.redundant if index < len(c)], variables)
     return sdp
 

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from ..base.arrays import working_dtype
 from ..base.errors import InputError
 from ..problem.catalogue import BUILTINS, builtin, is_builtin
-from ..problem.sdp import SDP, noting_redundancy
+from ..problem.sdp import SDP
 from .conic import from_cvxpy
 from .matfile import is_matfile, read_variables
 from .matlab import read_matlab
@@ -18,11 +18,17 @@ from .sdpa import read_sdpa
 from .source import decode, read_bytes
 
 
-def load(source: str | os.PathLike, *, field: str | None = None, dtype: DTypeLike | None = None) -> SDP:
+def load(
+    source: str | os.PathLike,
+    *,
+    field: str | None = None,
+    dtype: DTypeLike | None = None,
+    factor: bool = True,
+) -> SDP:
     """Read an SDPA or MATLAB file, gzipped or not, or make a built-in problem such as "sdp3" or "maxcut-50".
 
     `field` picks one of several problems in a MATLAB file, as in "SDP.sdpt3". Data are float64 unless
-    `dtype` asks for float32.
+    `dtype` asks for float32. Without `factor`, a file's 𝒜𝒜* is not factored until a method needs it.
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a path or a built-in name, not {type(source).__name__}")
@@ -33,7 +39,8 @@ def load(source: str | os.PathLike, *, field: str | None = None, dtype: DTypeLik
     if not os.path.exists(path):
         raise InputError(f"{source}: no such file, and no such built-in problem ({', '.join(BUILTINS)})")
     try:
-        return noting_redundancy(_read(path, field, dtype))
+        sdp = _read(path, field, dtype)
+        return sdp.factored() if factor else sdp
     except InputError as error:
         raise InputError(f"{source}: {error}") from error.__cause__
 
@@ -44,7 +51,7 @@ def as_problem(problem: Any) -> tuple[SDP, str]:
         return problem, "SDP"
     if hasattr(problem, "get_problem_data"):
         return from_cvxpy(problem), "CVXPY problem"
-    return load(problem), Path(problem).name
+    return load(problem, factor=False), Path(problem).name
 
 
 def _read(path: Path, field: str | None, dtype: DTypeLike) -> SDP:

@@ -140,6 +140,7 @@ def plan_march(
 ) -> March:
     check_problem(sdp)
     arrays.check_positive(rtol, "rtol")
+    sdp = sdp.factored()
     budget = resolvent_budget(sdp)
     return March(
         Flow(sdp, as_sigma(sigma, sdp)),

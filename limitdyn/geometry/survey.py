@@ -23,6 +23,7 @@ class Survey:
 
     def __init__(self, sdp: SDP, seconds: float = math.inf, stop: Callable[[], bool] = bool):
         check_problem(sdp)
+        sdp = sdp.factored()
         if is_traced(sdp):
             raise InputError("ranks are chosen from the data, so this cannot run under jit or vmap")
         if sdp.dtype != np.float64:

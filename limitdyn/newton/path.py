@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from ..admm.convergence import local_residual
 from ..admm.history import History, Measures, Peak, Recorder
 from ..admm.infeasibility import Rays
-from ..admm.iteration import Snapshot
 from ..admm.solution import Outcome
+from ..admm.state import Snapshot
 from ..admm.steps import residuals_of
 from ..base.arrays import epsilon
 from ..base.control import select, when

@@ -33,7 +33,7 @@ class Entries:
 def build(entries: Entries, b: Any, layout: Layout, convention: str, dtype: DTypeLike | None) -> SDP:
     """The problem whose matrices are the symmetric parts of those that `entries` describe.
 
-    Redundant constraints are dropped in silence. The caller knows what they are called.
+    𝒜𝒜* is not yet factored.
     """
     here = layout.listed_position(entries.block, entries.row, entries.column)
     mirrored = layout.listed_position(entries.block, entries.column, entries.row)

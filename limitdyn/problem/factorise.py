@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.linalg import matmul, symmetrise
-from .gram import DenseInverse, Gram, Identity, Inverse, UpdatedInverse
+from .gram import DenseInverse, Gram, Identity, Inverse, Unfactored, UpdatedInverse
 from .operator import DenseOperator, Operator
 from .sparse_inverse import DENSE_ADVANTAGE, ldl, sparse_inverse
 
@@ -58,9 +58,11 @@ def dense_gram(A: Float[np.ndarray, "m size"], dtype: DTypeLike) -> Gram:
     return _assemble(norms, *_dense(G * np.outer(_reciprocal(norms), _reciprocal(norms)), dtype), dtype)
 
 
-def sparse_gram(A: sp.csr_array, dtype: DTypeLike) -> Gram:
+def sparse_gram(A: sp.csr_array, dtype: DTypeLike, factor: bool = True) -> Gram:
     m = A.shape[0]
     norms = np.sqrt(A.multiply(A).sum(axis=1))
+    if not factor:
+        return _assemble(norms, Unfactored(), np.zeros(m, bool), dtype)
     unit = sp.csc_array(sp.diags_array(_reciprocal(norms), shape=(m, m)) @ A)
     shared = _shared_entries(np.diff(unit.indptr), m)
     private = unit[:, ~shared] if shared.any() else unit

@@ -24,7 +24,7 @@ def _single_block(C: np.ndarray, constraints: tuple, b: np.ndarray, dtype: DType
         Entries(0 * i, 0 * i, i, j, C[i, j]),
         Entries(number + 1, 0 * row, row, column, np.ones(len(row))),
     ]
-    return build(Entries.concatenate(parts), b, Layout.of([("psd", len(C))]), "standard", dtype)
+    return build(Entries.concatenate(parts), b, Layout.of([("psd", len(C))]), "standard", dtype).factored()
 
 
 def hamming_theta(bits: int, distances: Sequence[int], *, dtype: DTypeLike | None = None) -> SDP:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from ..base.errors import InputError
 from ..base.linalg import Vector, gather, matmul, scatter_add
 from .operator import Multipliers
 
@@ -23,6 +24,13 @@ class Identity(Inverse):
 
     def __call__(self, r: Multipliers) -> Multipliers:
         return r
+
+
+class Unfactored(Inverse):
+    """For a problem that was built with `factor=False`."""
+
+    def __call__(self, r: Multipliers) -> Multipliers:
+        raise InputError("this needs a solve with 𝒜𝒜*, and the problem has no factor; use sdp.factored()")
 
 
 class DenseInverse(Inverse):
@@ -98,6 +106,13 @@ class Gram(eqx.Module):
 
     def solve(self, r: Multipliers) -> Multipliers:
         return self.weights * self.inverse(self.weights * r)
+
+    @property
+    def is_factored(self) -> bool:
+        return not isinstance(self.inverse, Unfactored)
+
+    def or_diagonal(self) -> "Gram":
+        return self if self.is_factored else Gram(self.row_norms, self.weights, Identity(), self.redundant)
 
     def scale_rows(self, factors: Multipliers) -> "Gram":
         return Gram(self.row_norms * factors, self.weights / factors, self.inverse, self.redundant)

@@ -103,13 +103,16 @@ class SDP(eqx.Module):
         *,
         convention: str = "standard",
         dtype: DTypeLike | None = None,
+        factor: bool = True,
     ) -> "SDP":
         """SciPy data. Row i of A lists the entries of Aᵢ, block after block, with both triangles.
 
         `blocks` is a list such as [("psd", 3), ("nonneg", 2)]; without it there is one PSD block. C is
-        laid out as a row of A; for one PSD block it may be the n × n matrix.
+        laid out as a row of A; for one PSD block it may be the n × n matrix. Without `factor`, 𝒜𝒜* is
+        not factored until a method needs it.
         """
-        return noting_redundancy(sparse_problem(C, A, b, blocks, convention, dtype))
+        sdp = sparse_problem(C, A, b, blocks, convention, dtype)
+        return sdp.factored() if factor else sdp
 
     def replace(
         self, *, C: Matrix | None = None, b: Float[ArrayLike, " m"] | None = None, A: Any = None
@@ -126,6 +129,10 @@ class SDP(eqx.Module):
         rhs = self.b if b is None else arrays.on_device(_right_hand_side(b), self.dtype)
         arrays.check_shape(rhs, (self.m,), "b")
         return dataclasses.replace(self, C=cost, b=rhs)
+
+    def factored(self) -> "SDP":
+        """With the factor of 𝒜𝒜* that `factor=False` left out. Dependent constraints are found only then."""
+        return self if self.gram.is_factored else noting_redundancy(with_factor(self))
 
     def _operator(self, A: Any) -> Operator:
         if isinstance(A, Operator):
@@ -214,7 +221,7 @@ class SDP(eqx.Module):
 def sparse_problem(
     C: Any, A: Any, b: Any, blocks: Iterable[tuple[str, int]] | None, convention: str, dtype: DTypeLike | None
 ) -> SDP:
-    """`SDP.from_sparse`, without its warning."""
+    """`SDP.from_sparse`, without the factor."""
     c = arrays.real_array(C.toarray() if sp.issparse(C) else C, "C").reshape(-1)
     rhs, entries = _right_hand_side(b), sp.coo_array(A)
     arrays.real_array(entries.data, "A")
@@ -228,18 +235,22 @@ def sparse_problem(
     _check_squares(dtype, C=c, A=entries.data, b=rhs)
     cost = _sparse_rows(sp.coo_array(c[None]), layout, "C").toarray()[0]
     matrix = _sparse_rows(entries, layout, "A[{}]")
-    if matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz):
-        dense = matrix.toarray()
-        return _assemble(
-            cost,
-            DenseOperator(arrays.on_device(dense, dtype)),
-            rhs,
-            dense_gram(dense, dtype),
-            layout,
-            convention,
-        )
-    operator = SparseOperator.from_scipy(matrix, layout, dtype)
-    return _assemble(cost, operator, rhs, sparse_gram(matrix, dtype), layout, convention)
+    small = matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz)
+    operator = (
+        DenseOperator(arrays.on_device(matrix.toarray(), dtype))
+        if small
+        else SparseOperator.from_scipy(matrix, layout, dtype)
+    )
+    return _assemble(cost, operator, rhs, sparse_gram(matrix, dtype, factor=False), layout, convention)
+
+
+def with_factor(sdp: SDP) -> SDP:
+    """`sdp.factored()`, without its warning."""
+    if sdp.gram.is_factored:
+        return sdp
+    if arrays.is_traced(sdp.A):
+        raise InputError("𝒜𝒜* cannot be factored under jit or vmap; call sdp.factored() first")
+    return dataclasses.replace(sdp, gram=gram_of(sdp.A, sdp.gram))
 
 
 def check_problem(sdp: Any) -> None:

@@ -11,8 +11,10 @@ import numpy as np
 
 from ..admm.sigma import Scheduled
 from ..base.errors import InputError, StorageError
-from ..base.files import digest, named_leaves, read_archive, sampled, write_archive
+from ..base.files import digest, digest_of, named_leaves, read_archive, sampled, write_archive
 from ..solving.engine import Engine
+
+_PLAIN = "ADMM"
 
 
 @dataclasses.dataclass
@@ -40,6 +42,7 @@ class Checkpoint:
                 A.indptr.astype(np.int64),
             ),
             "method": self.engine.name,
+            "splitting": _PLAIN if method.splitting is None else digest_of(method.splitting),
             "choice of σ": digest(type(rule).__name__, *filter(eqx.is_array_like, settings)),
             "acceleration": digest(
                 repr(method.accelerator and (method.accelerator.period, method.accelerator.memory))
@@ -82,4 +85,8 @@ def stored_method(path: Path) -> str | None:
 
 
 def _identity(header: dict) -> dict[str, str]:
-    return {"method": "admm", **header.get("identity", {})}  # the first release had no other method
+    return {
+        "method": "admm",
+        "splitting": _PLAIN,
+        **header.get("identity", {}),
+    }  # all that version 1 began with

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..admm.anderson import Anderson
 from ..admm.solution import Solution
+from ..admm.splitting import Splitting
 from ..base.arrays import check_count
 from ..base.errors import InputError
 from ..base.status import Status
@@ -37,6 +38,7 @@ class Options:
     stride: int | None = None
     projection: str = "auto"
     method: str = "admm"
+    splitting: Splitting | None = None
     out: str | os.PathLike | None = None
     resume: bool = False
     overwrite: bool = False
@@ -73,6 +75,9 @@ class Job:
         finite = self.solution.status != "not_finite"
         return self.sdp.variables(self.solution) if self.sdp.origin is not None and finite else None
 
+    def factored(self) -> "Job":
+        return dataclasses.replace(self, engine=dataclasses.replace(self.engine, sdp=self.sdp.factored()))
+
     def report(self, solution: Solution) -> RunReport:
         return run_report(self.name, self.engine, solution, self.driver.seconds)
 
@@ -97,6 +102,7 @@ def solved_job(
         options.accelerate,
         options.projection,
         options.method,
+        options.splitting,
     )
     # The default table does not depend on max_iters, so a run can be resumed with a larger one.
     engine = engine if options.stride is None else recording(engine, max_iters, options.stride)
@@ -139,6 +145,7 @@ def run(
     stride: int | None = None,
     projection: str = "auto",
     method: str = "admm",
+    splitting: Splitting | None = None,
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -149,7 +156,7 @@ def run(
     """Solve an `SDP`, a file, a built-in name or a CVXPY problem, as `limitdyn solve` does.
 
     Ctrl-C ends the run with the status `interrupted`, and everything is saved. So does SIGTERM, which then
-    takes its usual course. The options up to `method` are those of `solve`.
+    takes its usual course. The options up to `splitting` are those of `solve`.
 
     Args:
         out: a folder for checkpoints and results. An earlier run in it is never replaced unasked.

@@ -138,7 +138,8 @@ def _same(value: Any, label: Any) -> bool:
 
 
 def write_sweep(sweep: Sweep, path: Path, identity: str | None) -> None:
-    arrays, labels, X = named_leaves(sweep.solution), {}, sweep.solution.X
+    arrays, X = named_leaves(sweep.solution), sweep.solution.X
+    labels: dict[str, list[str] | None] = {}
     for name, values in sweep.axes.items():
         if all(eqx.is_array_like(value) for value in values):
             arrays[f"axis.{name}"], labels[name] = np.asarray(values), None
@@ -165,7 +166,7 @@ def solution_from(arrays: Mapping[str, np.ndarray], blocks: Any) -> Solution:
     def part(name: str) -> Any:
         return arrays[name] if name in arrays else BlockMatrix(arrays[f"{name}.flat"], Layout.of(blocks))
 
-    nested = {
+    nested: dict[str, Any] = {
         "status": Status(arrays[".status.code"]),
         "history": History(**{name: arrays[f".history.{name}"] for name in History.__dataclass_fields__}),
         "certificate": Certificate(part(".certificate.y"), part(".certificate.X")),

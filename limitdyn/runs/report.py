@@ -3,6 +3,7 @@
 from typing import TypedDict
 
 from ..admm.solution import Solution
+from ..admm.splitting import name_of
 from ..solving.engine import Engine
 
 
@@ -12,6 +13,7 @@ class RunReport(TypedDict):
     m: int
     convention: str
     method: str
+    splitting: str
     accelerate: bool
     tol: float
     status: str
@@ -36,6 +38,7 @@ def run_report(name: str, engine: Engine, solution: Solution, seconds: float) ->
         m=sdp.m,
         convention=sdp.convention,
         method=engine.name,
+        splitting=name_of(engine.method.splitting),
         accelerate=engine.method.accelerator is not None,
         tol=float(engine.method.tol),
         status=status,

@@ -64,6 +64,7 @@ def sweep(
     check_positive(memory, "memory")
     max_iters, records = check_count(max_iters, "max_iters"), check_count(records, "records", least=1)
     options = {"max_iters": max_iters, "stride": max(1, math.ceil(max_iters / records)), **options}
+    sdp = sdp.factored() if sdp is not None and getattr(options.get("splitting"), "uses_solve", True) else sdp
     apart, sections = sections_of(sdp, axes, around, options)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("cells",))
     total, silent = math.prod(map(len, axes.values())), not progress or jax.process_index() > 0
@@ -118,7 +119,7 @@ def _gathered(solutions: Sequence[Solution], axes: Mapping[str, Any], apart: lis
         blank, shape = np.nan if leaves[0].dtype.kind == "f" else 0, max(leaf.shape for leaf in leaves)
         whole = np.full((len(leaves), *shape), blank, leaves[0].dtype)
         for index, leaf in enumerate(leaves):
-            whole[index, *map(slice, leaf.shape)] = leaf
+            whole[index][tuple(map(slice, leaf.shape))] = leaf
         return np.moveaxis(
             whole.reshape(*lengths, *shape), [order.index(name) for name in axes], range(len(axes))
         )

@@ -18,9 +18,9 @@ from jax import lax
 from ..admm import loop
 from ..admm.history import Recorder, joined
 from ..admm.infeasibility import Rays, ray_of_multipliers
+from ..admm.iteration import starting_pair
 from ..admm.sigma import first_sigma
 from ..admm.solution import Outcome, Solution, outcome_of, solution_of
-from ..admm.steps import project_cone
 from ..base.control import any_lane, largest_lane, select
 from ..base.linalg import Count, Flag
 from ..base.status import CODES
@@ -179,11 +179,7 @@ class Phases:
 
     def _pair(self, first: Any) -> tuple[Any, Any]:
         """(X, S) on the original data."""
-        if isinstance(first, tuple):
-            return self.sdp.layout.symmetrise(first[0]), self.sdp.layout.symmetrise(first[1])
-        Z = self.sdp.layout.symmetrise(first)
-        X = project_cone(self.sdp, Z)
-        return X, (X - Z) / first_sigma(self.method.rule, Z.dtype)[0]
+        return starting_pair(self.sdp, first, first_sigma(self.method.rule, self.sdp.dtype)[0])
 
     def _for_admm(self, X: Any, S: Any) -> tuple[Any, Any]:
         return self.origin.point(X, self.sdp.b, S)[::2]

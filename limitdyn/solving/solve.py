@@ -11,6 +11,7 @@ from ..admm.anderson import Anderson
 from ..admm.loop import Method
 from ..admm.sigma import Adaptive, Balanced, as_rule
 from ..admm.solution import Solution
+from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
 from ..base.errors import InputError, InputWarning
 from ..problem.blocks import Matrix
@@ -40,6 +41,7 @@ def solve(
     stride: int | None = None,
     projection: str = "auto",
     method: str = "admm",
+    splitting: Splitting | None = None,
     adjoint: str | None = None,
     smoothing: Any = None,
 ) -> Solution:
@@ -59,13 +61,14 @@ def solve(
         projection: "auto", "eigh", "tracked", or "polynomial" (matrix products only).
         method: "admm"; "newton", which follows the central path with a dense system of order m; or "auto",
             which equilibrates, runs accelerated ADMM, and changes to Newton when that will be cheaper.
+        splitting: the iteration: `ADMM(step, relaxation)`, `SGS(step)`, `PDHG()` or your own `Splitting`.
         adjoint: "implicit" differentiates the solution, in C, b and 𝒜. "unrolled" differentiates plain ADMM's
             iterations, also in σ and the start; so does any run with `tol=0`. By default a run that converges
             is "implicit", and one of plain ADMM that does not is "unrolled".
         smoothing: a μ > 0. The result is the same, but has the derivatives of the point with XS = μI.
     """
     max_iters = arrays.check_count(max_iters, "max_iters")
-    engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method)
+    engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method, splitting)
     choice = choose(adjoint, smoothing, tol, max_iters)
     mu = None if smoothing is None else arrays.on_device(smoothing, sdp.dtype)
     inputs = Inputs(recording(engine, max_iters, stride), first, mu)
@@ -89,13 +92,19 @@ def prepare(
     accelerate: bool | Anderson,
     projection: str,
     method: str = "admm",
+    splitting: Splitting | None = None,
 ) -> tuple[Engine, Any]:
     """Check the options of a run. Returns its engine, with the default recording, and its flat start."""
     check_problem(sdp)
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    if method == "newton" and accelerate:
-        raise InputError('acceleration is for ADMM, which the method "newton" does not run; "auto" runs both')
+    splitting = as_splitting(splitting, sdp.dtype)
+    if method == "newton" and (accelerate or splitting):
+        raise InputError(
+            'acceleration and splittings are for ADMM, which "newton" does not run; "auto" runs both'
+        )
+    if splitting is None or splitting.uses_solve or method != "admm":
+        sdp = sdp.factored()
     choose_projector(projection, 1)  # to refuse an unknown name now
     accelerate = accelerate or method == "auto"
     warm = isinstance(init, Solution)
@@ -106,12 +115,15 @@ def prepare(
     first: Any = None
     if warm:
         first = sdp.flatten(init.X, "init.X"), sdp.flatten(init.S, "init.S")
+        first += () if splitting is None else (sdp.checked_multipliers(init.y),)
     elif init is not None:
         first = sdp.flatten(init, "init")
     rule = as_rule(sigma, sdp.dtype)
     accelerator = accelerate if isinstance(accelerate, Anderson) else Anderson() if accelerate else None
     tol, units = _tolerance(tol, sdp.dtype), equilibrate(sdp)
-    settings = Method(rule, accelerator, tol, units, None, bool(scale), projection, DEFAULT_RECORDS, 1, True)
+    settings = Method(
+        rule, accelerator, tol, units, None, bool(scale), projection, DEFAULT_RECORDS, 1, True, splitting
+    )
     return ADMMEngine(sdp, settings) if method == "admm" else StagedEngine.of(
         sdp, settings, method == "auto"
     ), first

@@ -6,8 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from ..admm.steps import admm_step, as_sigma
+from ..admm.iteration import starting_pair
+from ..admm.operations import Equations
+from ..admm.splitting import Splitting, Triple, as_splitting
+from ..admm.steps import admm_step, as_sigma, project_cone
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.errors import InputError
 from ..base.linalg import Scalar, Vector
@@ -24,12 +28,13 @@ from .anchor import (
 )
 from .cones import project_flat, project_pattern
 from .forecast import Path, limit_dynamics
-from .limit_map import polar_route
+from .limit_map import stalled_step
 from .local import Expansion, step_derivative
 from .point import KKTPoint
 
 _MOST_GAPS = 3
 _MOST_TRANSIENT = 0.1
+_SETTLING = 200  # iterations
 _HELD = 0.01  # of ‖H‖: a smaller part outside 𝒯 does not hold the stall
 
 
@@ -83,7 +88,7 @@ class Explanation:
         if self.forecast.status != "ok":
             calm = "The forecast could not be followed to its end, so a spike may yet come."
         return (
-            f"{self.reason[0].upper()}{self.reason[1:]}. Its limit map predicts ADMM's step to within "
+            f"{self.reason[0].upper()}{self.reason[1:]}. Its limit map predicts the step to within "
             f"{100 * (self.mismatch or 0):.2g}%. {held} the stall. {advice} "
             f"{calm if self.next_spike is None else spike}"
         )
@@ -96,6 +101,7 @@ def explain(
     *,
     horizon: int | None = None,
     strict: tuple[Matrix, Matrix] | None = None,
+    splitting: Splitting | None = None,
 ) -> Explanation:
     """Find the KKT point that holds the iterate Z = X − σS, and predict ADMM's course from it.
 
@@ -104,20 +110,44 @@ def explain(
 
     `strict` is a pair (X, S) near a strictly complementary solution, such as `method="newton"` returns. If
     Z's spectrum alone leads to no anchor, the pair shows where to look, and splits the anchor's null space.
+
+    `splitting` is the iteration that made Z. Z does not fix its whole state, so its actual step is taken
+    from a run that has settled.
     """
+    sdp, splitting = sdp.factored(), as_splitting(splitting, sdp.dtype)
     flat, sigma = sdp.flatten(Z, "Z"), as_sigma(sigma, sdp)
     if is_traced(sdp, flat, sigma):
         raise InputError("explain chooses ranks from the data, so it cannot run under jit or vmap")
-    actual = admm_step(sdp, sdp.wrap(flat), sigma) - sdp.wrap(flat)
+    if splitting is None:
+        actual = admm_step(sdp, sdp.wrap(flat), sigma) - sdp.wrap(flat)
+    else:
+        actual = sdp.wrap(_settled_step(sdp, flat, sigma, splitting))
     moduli, reasons = relative_moduli(sdp, flat), []
     for threshold in gap_thresholds(moduli)[:_MOST_GAPS]:
         anchor = _anchor(sdp, flat, sigma, threshold, flat)
         if isinstance(anchor, KKTPoint):
-            return _predict(anchor, flat, actual, horizon)
+            return _predict(anchor, flat, actual, horizon, splitting)
         reasons.append(anchor)
     if strict is not None and (point := _anchor_by_pair(sdp, flat, sigma, strict)) is not None:
-        return _predict(point, flat, actual, horizon)
+        return _predict(point, flat, actual, horizon, splitting)
     return Explanation(reasons[0] if reasons else missing_gap(moduli), actual)
+
+
+@eqx.filter_jit
+def _settled_step(sdp: SDP, Z: Vector, sigma: Scalar, splitting: Splitting) -> Vector:
+    """The splitting's step from Z, once what Z leaves open has settled. The drift on the way is taken out."""
+    equations, (X, S) = Equations(sdp, splitting), starting_pair(sdp, Z, sigma)
+
+    def advance(state: Triple, _: None) -> tuple[Triple, None]:
+        return equations.update(state, sigma, lambda V: (project_cone(sdp, V), None))[0], None
+
+    def settle(state: Triple, _: None) -> tuple[Triple, Vector]:
+        state = lax.scan(advance, state, length=_SETTLING)[0]
+        following = advance(state, None)[0]
+        return state, following[0] - state[0] - sigma * (following[2] - state[2])
+
+    early, late = lax.scan(settle, (X, equations.fitted_y(sdp.c - S), S), length=2)[1]
+    return 2 * early - late
 
 
 def _anchor_by_pair(sdp: SDP, Z: Vector, sigma: Scalar, strict: tuple[Matrix, Matrix]) -> KKTPoint | None:
@@ -163,7 +193,7 @@ def _blurred(point: KKTPoint, angle: float) -> KKTPoint:
 
 @eqx.filter_jit
 def _second_order_step(
-    point: KKTPoint, H: Vector, offset: Vector, rtol: Scalar, reach: Scalar
+    point: KKTPoint, H: Vector, offset: Vector, rtol: Scalar, reach: Scalar, splitting: Splitting | None
 ) -> tuple[Vector, Vector]:
     """H with the eigenvalues of H₀₀ made right to second order, and the step φ(Z̄; H)/2.
 
@@ -174,11 +204,14 @@ def _second_order_step(
     sdp, frame = point.sdp, point.split.frame
     schur = offset - Expansion.along(sdp, frame, H, rtol).flat_upsilon / 2
     H = project_pattern(point.cone, H + frame.apply(lambda basis, V: null_block(basis.values, V), schur - H))
-    primal, dual, _, _ = polar_route(point, H, rtol, 2 * step_derivative(sdp, frame, schur), jnp.sqrt(reach))
-    return H, (primal + dual) / 2
+    return H, stalled_step(
+        point, H, rtol, 2 * step_derivative(sdp, frame, schur), jnp.sqrt(reach), splitting
+    )[0]
 
 
-def _predict(point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None) -> Explanation:
+def _predict(
+    point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None, splitting: Splitting | None
+) -> Explanation:
     sdp, offset = point.sdp, Z - point.sdp.layout.unwrap(point.Z)
     reach = _size(offset) / float(point.split.frame.gap)
     rtol = on_device(max(reach**2, zero_tolerance(sdp.dtype)), sdp.dtype)
@@ -195,7 +228,7 @@ def _predict(point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None) ->
             actual,
         )
     tangent, real = project_flat(point.tangent_cone, H).value, sdp.layout.unwrap(actual)
-    corrected, step = _second_order_step(point, H, offset, rtol, on_device(reach, sdp.dtype))
+    corrected, step = _second_order_step(point, H, offset, rtol, on_device(reach, sdp.dtype), splitting)
     dual = sdp.project_range(H - tangent)
     held = [
         name
@@ -212,6 +245,7 @@ def _predict(point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None) ->
         samples=16,
         rtol=rtol,
         throw=False,
+        splitting=splitting,
     )
     sizes = point.sizes
     return Explanation(

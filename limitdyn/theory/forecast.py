@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
 from ..base.control import checkpointed_while, differentiated_as, held, plain_while
 from ..base.drawing import curves
@@ -26,7 +27,7 @@ from ..base.text import shown, summary
 from ..problem.blocks import Matrix, shown_size
 from .cones import Cone, project_flat
 from .frame import MOVING, NULL, Frame, Values, stall_pattern
-from .limit_map import polar_route, raise_for
+from .limit_map import raise_for, stalled_step
 from .local import step_derivative
 from .point import KKTPoint
 
@@ -85,6 +86,7 @@ def limit_dynamics(
     samples: int = 32,
     rtol: ArrayLike | None = None,
     throw: bool = True,
+    splitting: Splitting | None = None,
 ) -> Path:
     """Forecast `iters` iterations of ADMM from Z0 near the point, at a cost that hardly grows with `iters`.
 
@@ -93,7 +95,14 @@ def limit_dynamics(
     sdp = point.sdp
     iters = arrays.as_tolerance(iters, "iters", sdp.dtype)
     rtol = 10 * point.direction_rtol if rtol is None else arrays.as_tolerance(rtol, "rtol", sdp.dtype)
-    path = _forecast(point, sdp.flatten(Z0, "Z0"), iters, arrays.check_count(samples, "samples", 1), rtol)
+    path = _forecast(
+        point,
+        sdp.flatten(Z0, "Z0"),
+        iters,
+        arrays.check_count(samples, "samples", 1),
+        rtol,
+        as_splitting(splitting, sdp.dtype),
+    )
     if arrays.is_traced(path):
         return path
     if throw:
@@ -115,7 +124,15 @@ class _Course(NamedTuple):
     converged: Flag
 
 
-def _integrate(loop: Callable, point: KKTPoint, Z0: Vector, iters: Scalar, samples: int, rtol: Any) -> Path:
+def _integrate(
+    loop: Callable,
+    point: KKTPoint,
+    Z0: Vector,
+    iters: Scalar,
+    samples: int,
+    rtol: Any,
+    splitting: Splitting | None,
+) -> Path:
     sdp, cone = point.sdp, Cone(point.sdp, point.split.frame, point.split.precision, stall_pattern)
     anchor = sdp.layout.unwrap(point.Z)
     H = project_flat(cone, Z0 - anchor).value
@@ -125,7 +142,7 @@ def _integrate(loop: Callable, point: KKTPoint, Z0: Vector, iters: Scalar, sampl
     def to_sample(course: _Course, end: Scalar) -> tuple[_Course, Vector]:
         course, _ = loop(
             lambda carry: valid & (carry[0].k < end) & (carry[1] < _MOST_STEPS),
-            lambda carry: (_step(point, cone, carry[0], end, rtol), carry[1] + 1),
+            lambda carry: (_step(point, cone, carry[0], end, rtol, splitting), carry[1] + 1),
             (course, jnp.int32(0)),
             _MOST_STEPS,
         )
@@ -156,7 +173,9 @@ _forecast = eqx.filter_jit(
 )
 
 
-def _step(point: KKTPoint, cone: Cone, course: _Course, end: Scalar, rtol: Any) -> _Course:
+def _step(
+    point: KKTPoint, cone: Cone, course: _Course, end: Scalar, rtol: Any, splitting: Splitting | None
+) -> _Course:
     H, remaining = course.H, end - course.k
     frame, eigenvalues = point.split.frame.refine(held(H), rtol)
 
@@ -165,9 +184,9 @@ def _step(point: KKTPoint, cone: Cone, course: _Course, end: Scalar, rtol: Any) 
         at, _, converged = carry
         # At an inexact point H leaks out of 𝒞, and δ′(H) can be as large as Ψ/2. On 𝒞 it is zero.
         leak = step_derivative(point.sdp, point.split.frame, held(at))
-        primal, dual, _, exact = polar_route(point, at, rtol, 2 * leak)
+        step, exact = stalled_step(point, at, rtol, 2 * leak, 0.0, splitting)
         # φ need not lie in the span of 𝒞. The first-order dynamics would remove the rest.
-        velocity = project_flat(cone.span, (primal + dual) / 2).value
+        velocity = project_flat(cone.span, step).value
         safe = jnp.where(norm(velocity) > 0, _MOST_CHANGE * ratio(norm(H), norm(velocity)), jnp.inf)
         length = jnp.minimum(jnp.minimum(remaining, safe), _time_to_zero(frame, eigenvalues, H, velocity))
         return (project_flat(cone, H + share * length * velocity).value, length, converged & exact), None

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import ArrayLike
 
+from ..admm.splitting import ADMM, Splitting, as_splitting, speeds
 from ..base import arrays
 from ..base.control import differentiated_as, held, moving_like
 from ..base.errors import InputError
@@ -16,12 +17,14 @@ from ..base.status import CODES, Status
 from ..base.text import shown, summary
 from ..problem.blocks import Matrix, shown_size
 from ..psd.derivatives import zero_tolerance
+from .chain import Limit, chain_route
 from .cones import Cone, membership_tolerance, project_sides
 from .frame import stall_pattern
 from .local import Expansion, step_derivative
 from .point import KKTPoint
 
 METHODS = ("polar", "iterate")
+_FORECAST_TOL, _FORECAST_ITERS = 1e-3, 2**14
 
 
 class Drift(eqx.Module):
@@ -60,6 +63,7 @@ def limit_map(
     tol: ArrayLike | None = None,
     max_iters: int = 2**15,
     throw: bool = True,
+    splitting: Splitting | None = None,
 ) -> Drift:
     """φ(Z̄; H) for H ∈ 𝒞.
 
@@ -71,13 +75,22 @@ def limit_map(
         rtol: eigenvalues of H₀₀ below `rtol`·‖H‖ count as zero. φ may jump where one does.
         tol, max_iters: for "iterate", the error relative to ‖Ψ‖ at which to stop, and the most steps.
         throw: whether a failed assumption raises. Under `jit` and `vmap` it never does.
+        splitting: the iteration whose drift is wanted. For `ADMM` and `SGS`, "polar" scales plain ADMM's.
+            "iterate", which every other splitting takes, runs its own second-order dynamics.
     """
     if method not in METHODS:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     rtol = point.direction_rtol if rtol is None else arrays.as_tolerance(rtol, "rtol", point.sdp.dtype)
     tol = arrays.as_tolerance(zero_tolerance(point.sdp.dtype) if tol is None else tol, "tol", point.sdp.dtype)
+    splitting, most = as_splitting(splitting, point.sdp.dtype), arrays.check_count(max_iters, "max_iters", 1)
     drift = _limit_map(
-        point, point.sdp.flatten(H, "H"), method, rtol, tol, arrays.check_count(max_iters, "max_iters", 1)
+        point,
+        point.sdp.flatten(H, "H"),
+        method if speeds(splitting) else "iterate",
+        rtol,
+        tol,
+        most,
+        splitting,
     )
     if throw and not arrays.is_traced(drift):
         raise_for(
@@ -91,6 +104,8 @@ def limit_map(
 def raise_for(status: Status, point: KKTPoint, outside_detail: str) -> None:
     if status == "outside_cone":
         raise InputError(f"{status.message} {outside_detail}")
+    if status == "not_a_splitting":
+        raise InputError(status.message)
     if status.name not in ("ok", "max_iters"):
         hint = ' limit_map(..., method="iterate") needs no such pair.' if status == "no_strict_pair" else ""
         raise InputError(point.explain_status() + hint)
@@ -141,28 +156,61 @@ def _iterated_like_polar(
     )
 
 
-@eqx.filter_jit
-def _limit_map(point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, max_iters: int) -> Drift:
-    sdp, sigma = point.sdp, point.sigma
-    violation = ratio(norm(step_derivative(sdp, point.split.frame, held(H))), norm(held(H)))
-    usable = (point.status == "ok") | ((point.status == "no_strict_pair") & (method == "iterate"))
-    valid = usable & (violation <= membership_tolerance(point.split.precision))
-    H = jnp.where(valid, H, 0)
+def _route(
+    point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
+) -> Limit:
+    sdp, factors = point.sdp, speeds(splitting)
+    if splitting is not None and (method == "iterate" or factors is None):
+        return chain_route(point, H, splitting, rtol, tol, most)
     if method == "polar":
         primal, dual, error, converged = polar_route(point, H, rtol)
     else:
-        primal, dual, error, converged = differentiated_as(_iterated_like_polar, _iterated_route)(
-            point, H, rtol, tol, max_iters
-        )
-    primal, dual, error = (jnp.where(valid, value, jnp.nan) for value in (primal, dual, error))
-    code = jnp.where(valid, jnp.where(converged, CODES["ok"], CODES["max_iters"]), CODES["outside_cone"])
+        route = differentiated_as(_iterated_like_polar, _iterated_route)
+        primal, dual, error, converged = route(point, H, rtol, tol, most)
+    (a, b), r_d = factors or (1, 1), norm(primal) / point.sigma
+    # Under relaxation 𝒜*y + S − C takes on a share of ΔS.
+    if splitting is not None:
+        relaxation = b if isinstance(splitting, ADMM) else 1
+        r_d = norm(primal + (1 - relaxation) * dual) / point.sigma
+    return Limit(
+        a * primal, b * dual, norm(sdp.A(dual)), r_d, jnp.maximum(a, b) * error, converged, 0 * error
+    )
+
+
+@eqx.filter_jit
+def _limit_map(
+    point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
+) -> Drift:
+    sdp, slack = point.sdp, membership_tolerance(point.split.precision)
+    violation = ratio(norm(step_derivative(sdp, point.split.frame, held(H))), norm(held(H)))
+    usable = (point.status == "ok") | ((point.status == "no_strict_pair") & (method == "iterate"))
+    inside = usable & (violation <= slack)
+    limit = _route(point, jnp.where(inside, H, 0), method, rtol, tol, most, splitting)
+    fits = ~(limit.misfit > 100 * slack)
+    primal, dual, r_p, r_d, error = (jnp.where(inside & fits, value, jnp.nan) for value in limit[:5])
+    code = jnp.where(
+        fits, jnp.where(limit.converged, CODES["ok"], CODES["max_iters"]), CODES["not_a_splitting"]
+    )
+    code = jnp.where(inside, code, CODES["outside_cone"])
     return Drift(
         Z=sdp.wrap(primal + dual),
         X=sdp.wrap(primal),
-        S=sdp.wrap(-dual / sigma),
-        r_p=norm(sdp.A(dual)) / (2 * (1 + norm(sdp.b))),
-        r_d=norm(primal) / (2 * sigma * (1 + norm(sdp.c))),
+        S=sdp.wrap(-dual / point.sigma),
+        r_p=r_p / (2 * (1 + norm(sdp.b))),
+        r_d=r_d / (2 * (1 + norm(sdp.c))),
         error=error + violation * norm(primal + dual),
         violation=violation,
         status=Status(jnp.where(usable, code, point.status.code).astype(jnp.int32)),
     )
+
+
+def stalled_step(
+    point: KKTPoint, H: Vector, rtol: Any, force: Vector, slow: Any, splitting: Splitting | None
+) -> tuple[Vector, Flag]:
+    """φ/2 for a forecast, and whether it converged. `force` and `slow` are as for `polar_route`."""
+    factors = speeds(splitting)
+    if splitting is not None and factors is None:
+        limit = chain_route(point, H, splitting, rtol, _FORECAST_TOL, _FORECAST_ITERS)
+        return (limit.primal + limit.dual) / 2, limit.converged
+    (a, b), (primal, dual, _, converged) = factors or (1, 1), polar_route(point, H, rtol, force, slow)
+    return (a * primal + b * dual) / 2, converged

@@ -1,0 +1,148 @@
+"""The bookkeeping of an iteration: its measures, the σ rule, its status, and the order of XLA's buffers."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..base.arrays import epsilon
+from ..base.control import after, in_place, when
+from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, inner, norm, ratio
+from ..base.status import CODES
+from ..problem.equilibration import Equilibration
+from ..problem.operator import Multipliers
+from ..problem.scaling import Scaling
+from ..problem.sdp import SDP
+from .convergence import local_residual, shortfall
+from .gauge import Gauge
+from .history import Measures, Peak
+from .sigma import Feedback, SigmaRule
+from .state import Iterate, Move, Snapshot
+from .steps import Residuals
+
+
+class Books(eqx.Module):
+    sdp: SDP
+    rule: SigmaRule
+    tol: Scalar
+    scaling: Scaling
+    units: Equilibration
+    gauge: Gauge
+    user_gauge: Gauge | None  # where the user's data are not those that ADMM works on
+
+    def open(self, X: Vector, y: Multipliers, S: Vector, sigma: Scalar, **carried: Any) -> Iterate:
+        sdp, zero = self.sdp, jnp.zeros((), self.sdp.dtype)
+        primal_error, dual_error = sdp.A(X) - sdp.b, sdp.A.adjoint(y) + S - sdp.c
+        residuals = self.residuals(X, y, S)
+        measures = Measures(*residuals, residuals.r_max, zero, zero, zero, zero, sigma, zero)
+        return Iterate(
+            X=X,
+            y=y,
+            S=S,
+            dZ=jnp.zeros_like(X),
+            primal_error=primal_error,
+            dual_image=sdp.A(dual_error),
+            measures=measures,
+            peak=Peak(zero - 1, jnp.int32(0)),
+            k=jnp.int32(0),
+            code=jnp.int32(jnp.where(_usable(sigma), CODES["running"], CODES["invalid_sigma"])),
+            next_sigma=sigma,
+            best=None if carried["memory"] is None else Snapshot(X, y, S, measures),
+            **carried,
+        )
+
+    def residuals(self, X: Vector, y: Multipliers, S: Vector) -> Residuals:
+        errors = self.sdp.A(X) - self.sdp.b, self.sdp.A.adjoint(y) + S - self.sdp.c
+        return (self.user_gauge or self.gauge).residuals(self.sdp, X, y, *errors)
+
+    def enter(self, old: Iterate, move: Move, sigma: Scalar, jumped: Flag) -> Iterate:
+        """`jumped` says whether the accelerator was due in this iteration."""
+        own = self._residuals(self.gauge, move, sigma)
+        residuals = own if self.user_gauge is None else self._residuals(self.user_gauge, move, sigma)
+        dX = norm(move.X - old.X)
+        measures = self._measures(old, move, residuals, dX)
+        shares = _gap_shares(self.sdp, move.X, move.y, move.primal_error)
+        feedback = Feedback(old.k + 1, old.next_sigma, own.r_p, own.r_d, *shares, jumped)
+        next_sigma, rule_state = self.rule.update(old.rule_state, feedback)
+        # The new arrays can take the old ones' memory only once everything has been read off those.
+        measured = dX + move.dS + own.r_d + residuals.r_d + measures.angle
+        X, S = after(move.X, measured), after(move.S, measured)
+        return Iterate(
+            X=X,
+            y=move.y,
+            S=S,
+            dZ=after(move.dZ, measured),
+            primal_error=move.primal_error,
+            dual_image=move.dual_image,
+            measures=measures,
+            peak=old.peak.merge(Peak(measures.angle, feedback.k)),
+            k=feedback.k,
+            code=self._status(old, move.projected or (X, S), move.y, measures, next_sigma),
+            next_sigma=jnp.asarray(next_sigma, self.sdp.dtype),
+            rule_state=rule_state,
+            projector_states=move.projector_states,
+            memory=move.memory,
+            best=_best(old, jumped),
+            projected=move.projected,
+        )
+
+    def _residuals(self, gauge: Gauge, move: Move, sigma: Scalar) -> Residuals:
+        """Of the iterate or of its projection, whichever is worse. The first alone may hide the cone."""
+        X = move.projected[0] if move.projected else move.X
+        residuals = gauge.residuals(self.sdp, X, move.y, move.primal_error, move.dual_error, move.Z, sigma)
+        if move.own_error is None:
+            return residuals
+        other = gauge.residuals(self.sdp, move.X, move.y, move.own_error, move.dual_error, None, sigma)
+        return Residuals(*map(jnp.maximum, residuals, other))
+
+    def _measures(self, old: Iterate, move: Move, residuals: Residuals, dX: Scalar) -> Measures:
+        scaling = self.scaling
+        steps = lax.stop_gradient((move.dZ, move.step, old.dZ, old.measures.dZ * scaling.primal))
+        return Measures(
+            *residuals,
+            r_max=residuals.r_max,
+            dZ=move.step / scaling.primal,
+            dX=dX / scaling.primal,
+            dS=move.dS / scaling.dual,
+            angle=angle_between(*steps),
+            sigma=old.next_sigma,
+            angle_floor=lax.stop_gradient(ratio(epsilon(dX.dtype) * norm(move.Z), move.step)),
+        )
+
+    def _status(
+        self,
+        old: Iterate,
+        pair: tuple[Vector, Vector],
+        y: Multipliers,
+        measures: Measures,
+        next_sigma: Scalar,
+    ) -> Count:
+        (X, S), y, measures = lax.stop_gradient((pair, y, measures))
+        converged = when(
+            (measures.r_max < self.tol) & (old.code == CODES["running"]),
+            lambda _: shortfall(measures.r_max, local_residual(self.sdp, self.units, X, y, S)) < self.tol,
+            jnp.array(False),
+        )
+        code = jnp.where(_usable(next_sigma), CODES["running"], CODES["invalid_sigma"])
+        code = jnp.where(converged, CODES["converged"], code)
+        finite = jnp.isfinite(measures.r_max + measures.dZ)
+        return jnp.where(finite, code, CODES["not_finite"]).astype(jnp.int32)
+
+
+def _best(old: Iterate, settled: Flag) -> Snapshot | None:
+    if old.best is None:
+        return None
+    better = settled & (old.measures.r_max < old.best.measures.r_max)
+    return in_place(better, lambda new, _: new, old.snapshot, old.best)
+
+
+def _gap_shares(sdp: SDP, X: Vector, y: Multipliers, primal_error: Multipliers) -> tuple[Scalar, Scalar]:
+    """The primal and dual shares of r_g."""
+    primal, dual = inner(sdp.c, X), inner(sdp.b, y)
+    size, primal_share = 1 + jnp.abs(primal) + jnp.abs(dual), inner(y, primal_error)
+    return jnp.abs(primal_share) / size, jnp.abs(primal - dual - primal_share) / size
+
+
+def _usable(sigma: Scalar) -> Any:
+    return (sigma > 0) & jnp.isfinite(sigma)

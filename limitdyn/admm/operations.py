@@ -1,0 +1,93 @@
+"""Applying a splitting's equations to a problem, with any function in the place of the projection."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from ..base.arrays import epsilon
+from ..base.control import held
+from ..base.errors import InputError
+from ..base.krylov import conjugate_gradient
+from ..base.linalg import Scalar, Vector, norm, ratio
+from ..problem.operator import Multipliers
+from ..problem.sdp import SDP
+from .splitting import Operations, Splitting, Triple
+
+_POWER_STEPS = 40  # the norm comes out at most a few per cent low, and PDHG has a third to spare
+_MOST_CG_STEPS = 2000
+
+
+class Projected(NamedTuple):
+    """The one projection of an update: V = X − σS."""
+
+    V: Vector
+    X: Vector
+    S: Vector
+    sigma: Scalar
+    extra: Any
+
+
+class Equations(eqx.Module):
+    sdp: SDP
+    splitting: Splitting
+    diagonal: Multipliers
+
+    def __init__(self, sdp: SDP, splitting: Splitting):
+        self.sdp, self.splitting, self.diagonal = sdp, splitting, _diagonal(sdp)
+
+    def update(
+        self,
+        state: Triple,
+        sigma: Scalar,
+        project: Callable[[Vector], tuple[Vector, Any]],
+        linear: bool = False,
+    ) -> tuple[Triple, Projected]:
+        """`project` may return something extra beside X. With `linear`, b and C are zero."""
+        sdp, calls = self.sdp, []
+
+        def split(V: Vector, weight: Scalar) -> tuple[Vector, Vector]:
+            X, extra = project(V)
+            calls.append(Projected(V, X, (X - V) / weight, weight, extra))
+            return X, calls[-1].S
+
+        b, C = (jnp.zeros_like(part) if linear else part for part in (sdp.b, sdp.c))
+        new = self.splitting.update(
+            Operations(b, C, sdp.A, sdp.A.adjoint, sdp.gram.solve, split, self.diagonal), *state, sigma
+        )
+        name = type(self.splitting).__name__
+        if len(calls) != 1:
+            raise InputError(f"{name}.update calls ops.project {len(calls)} times; it must call it once")
+        if not isinstance(new, tuple | list) or list(map(jnp.shape, new)) != [part.shape for part in state]:
+            raise InputError(f"{name}.update must return (X, y, S) in the shapes that it was given")
+        X, y, S = (part.astype(sdp.dtype) for part in new)
+        return (X, y, S), calls[0]
+
+    def fitted_y(self, V: Vector) -> Multipliers:
+        """The y whose 𝒜*y is nearest to V."""
+        sdp, weights = self.sdp, self.sdp.gram.weights
+        if sdp.gram.is_factored:
+            return sdp.gram.solve(sdp.A(V))
+
+        def gram(u: Multipliers) -> Multipliers:
+            return weights * sdp.A(sdp.A.adjoint(weights * u))
+
+        def solve(product: Callable, r: Multipliers) -> Multipliers:
+            return conjugate_gradient(
+                product, r, 0 * norm(r), epsilon(r.dtype) ** 0.9 * norm(r), _MOST_CG_STEPS
+            )
+
+        return weights * lax.custom_linear_solve(gram, weights * sdp.A(V), solve, symmetric=True)
+
+
+def _diagonal(sdp: SDP) -> Multipliers:
+    """By the power method, from a start that no problem is likely to be orthogonal to."""
+    A, weights = held(sdp.A), held(sdp.gram.weights)
+
+    def multiply(_: Any, u: Multipliers) -> Multipliers:
+        return weights * A(A.adjoint(weights * ratio(u, norm(u))))
+
+    start = jnp.sin(jnp.arange(1, sdp.m + 1, dtype=sdp.dtype) ** 2) + 0.5
+    return ratio(weights**2, norm(lax.fori_loop(0, _POWER_STEPS, multiply, start)))
