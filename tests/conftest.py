@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -25,6 +26,20 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Workers, files and child processes share what any of them has compiled in this run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        for name, value in (
+            ("compilation_cache_dir", folder.name),
+            ("persistent_cache_min_compile_time_secs", 0.1),
+        ):
+            os.environ[f"JAX_{name.upper()}"] = str(value)
+            jax.config.update(f"jax_{name}", value)
+
 
 SHARED = Path(os.environ.get("LIMITDYN_SHARED", Path(__file__).parents[2] / "shared"))
 

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-import functools
-
 import limitdyn as ld
 from limitdyn.admm.splitting import name_of
 

@@ -21,7 +21,7 @@ def gradients(data: Path, out: Path) -> None:
 
 
 def _compare(n: int, count: int) -> None:
-    """Errors are medians over the batch, along one direction, against central differences of tighter solves."""
+    """Errors are medians over the batch, in one direction, against central differences of tight solves."""
     costs, W, direction = ((M + M.mT) / 2 for M in np.random.default_rng(0).normal(size=(3, count, n, n)))
     sdp = ld.maxcut(np.zeros((n, n)))
 
@@ -31,11 +31,24 @@ def _compare(n: int, count: int) -> None:
 
     forward, gradient = jax.jit(values), jax.jit(jax.grad(lambda C: values(C).sum()))
     expected = (forward(costs + 1e-5 * direction, 1e-13) - forward(costs - 1e-5 * direction, 1e-13)) / 2e-5
-    tasks = {"solve": lambda: forward(costs, 1e-8), "ours": lambda: gradient(costs), "peer": lambda: _diffcp(costs, W)}
+    tasks = {
+        "solve": lambda: forward(costs, 1e-8),
+        "ours": lambda: gradient(costs),
+        "peer": lambda: _diffcp(costs, W),
+    }
     slopes = [np.sum(np.asarray(tasks[name]()) * direction, axis=(1, 2)) for name in ("ours", "peer")]
     ours, theirs = (f"{np.median(np.abs(slope / expected - 1)):.0e}" for slope in slopes)
     solve, both, peer = race(tasks).values()
-    row(f"{count} of order {n}", f"{solve:.2g}", f"{both:.2g}", f"{both / solve:.2f}", ours, f"{peer:.2g}", theirs, f"{peer / both:.2g}")
+    row(
+        f"{count} of order {n}",
+        f"{solve:.2g}",
+        f"{both:.2g}",
+        f"{both / solve:.2f}",
+        ours,
+        f"{peer:.2g}",
+        theirs,
+        f"{peer / both:.2g}",
+    )
 
 
 def _diffcp(costs: Stack, W: Stack) -> Stack:
@@ -47,6 +60,10 @@ def _diffcp(costs: Stack, W: Stack) -> Stack:
     weights, results = np.where(i == j, 1, np.sqrt(2)), np.zeros_like(costs)
     A = sp.csc_matrix((np.ones(n), (np.flatnonzero(i == j), np.arange(n))), (len(i), n))
     for C, loss, result in zip(costs, W, results, strict=True):
-        adjoint = diffcp.solve_and_derivative(A, C[i, j] * weights, -np.ones(n), {"s": [n]}, solve_method="SCS", eps=1e-8)[-1]
-        result[i, j] = result[j, i] = adjoint(np.zeros(n), loss[i, j] * weights, np.zeros(len(i)))[1] / weights
+        adjoint = diffcp.solve_and_derivative(
+            A, C[i, j] * weights, -np.ones(n), {"s": [n]}, solve_method="SCS", eps=1e-8
+        )[-1]
+        result[i, j] = result[j, i] = (
+            adjoint(np.zeros(n), loss[i, j] * weights, np.zeros(len(i)))[1] / weights
+        )
     return results

@@ -113,3 +113,41 @@ def theory(data: Path, out: Path) -> None:
         "Peak MB",
     )
     row(f"{times['ours'] / times['eigh']:.1f}", *output.split(), f"{megabytes:.0f}")
+
+
+_FIRST_CALL = """
+import sys, time, jax; jax.config.update("jax_enable_x64", True); import limitdyn as ld
+example, sdp = ld.sdp3(), ld.load(sys.argv[1])
+began = time.perf_counter()
+jax.block_until_ready({call})
+print(time.perf_counter() - began)
+"""
+_RELEASE = "81951dc"
+
+
+def first(data: Path, out: Path) -> None:
+    """First calls from Python, beside the first release, which is taken from this clone's history."""
+    calls = {
+        "`solve`, theta1": ("theta1", "ld.solve(sdp)"),
+        "`solve`, mcp100": ("mcp100", "ld.solve(sdp)"),
+        "`KKTPoint` and φ": (
+            "truss1",
+            "ld.limit_map(ld.KKTPoint(example.sdp, example.X, example.S), example.H)",
+        ),
+    }
+    header("First call", "First release, s", "Now, s", "Ratio")
+    root = Path(__file__).parents[2]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.run(
+            ["git", "archive", _RELEASE, "limitdyn"], cwd=root, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
+        for name, (problem, call) in calls.items():
+            command = [
+                sys.executable,
+                "-c",
+                _FIRST_CALL.format(call=call),
+                str(instance(data, problem).resolve()),
+            ]
+            before, now = (float(subprocess.check_output(command, cwd=folder)) for folder in (old, root))
+            row(name, f"{before:.1f}", f"{now:.1f}", f"{before / now:.2f}")

@@ -19,7 +19,9 @@ def make() -> Result:
     for splitting, colour in zip(SPLITTINGS, PALETTE, strict=False):
         history = ld.solve(example.sdp, 1.0, 0, LENGTH, example.start(T), False, splitting=splitting).history
         drift, name = ld.limit_map(point, example.H, splitting=splitting, tol=1e-6), name_of(splitting)
-        for ax, side, steps, limit in zip(axes[0], "XS", (history.dX, history.dS), (drift.X, drift.S), strict=True):
+        for ax, side, steps, limit in zip(
+            axes[0], "XS", (history.dX, history.dS), (drift.X, drift.S), strict=True
+        ):
             ax.loglog(history.iteration, 2 * steps / T**2, color=colour, label=name)
             ax.axhline(sizes(limit), color=colour, ls=":", lw=1)
             ax.set(xlabel="iteration", ylabel=f"2‖Δ{side}‖/t²", title=f"{side} (dotted: predicted)")

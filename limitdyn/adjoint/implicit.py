@@ -39,7 +39,9 @@ def attach(
     # The factor of 𝒜𝒜* is wrong after a congruence. With a budget, only its choice of rows is read.
     own, level = units.apply(sdp, None), None if mu is None else mu / (units.primal * units.dual)
     X, y, S = units.point(*found)
-    settled = settle(lax.stop_gradient(own), budget.plan if budget else None, X - S, y, lax.stop_gradient(level))
+    settled = settle(
+        lax.stop_gradient(own), budget.plan if budget else None, X - S, y, lax.stop_gradient(level)
+    )
     usable = (solution.status == "converged") | (solution.status == "no_progress")
     findings = Findings(*(flag & usable for flag in (examine(settled) if mu is None else [settled.done] * 2)))
     split = Split.of(sdp.layout, settled.Z, settled.mu)

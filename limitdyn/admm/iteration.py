@@ -4,7 +4,9 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..base.control import select
 from ..base.linalg import Flag, Scalar, Vector, norm
@@ -20,7 +22,31 @@ from .splitting import Triple
 from .state import Iterate, Move, Snapshot
 from .steps import project_cone
 
-Start = Vector | tuple | None  # zero; Z = X − σS; or (X, S), perhaps followed by y
+
+class Opening(eqx.Module):
+    """Zero, a Z or a pair as one pytree: the start is X and `S` + `scaled_S`/σ."""
+
+    X: Vector
+    S: Vector
+    scaled_S: Vector
+    cold: Flag
+
+    @classmethod
+    def of(cls, sdp: SDP, init: Vector | tuple | None) -> "Opening":
+        zero, init = np.zeros(sdp.layout.size, sdp.dtype), jax.device_get(init)
+        if init is None or isinstance(init, tuple):
+            return cls(*jax.device_put((*(init or (zero, zero))[:2], zero, np.bool(init is None))))
+        Z = sdp.layout.symmetrise(init)
+        X = sdp.layout.map(_positive_part_on_host, Z)
+        return cls(*jax.device_put((X, zero, X - Z, np.bool(False))))
+
+
+def _positive_part_on_host(Z: Any) -> Any:
+    values, Q = np.linalg.eigh(Z)
+    return (Q * np.maximum(values, 0)[:, None, :]) @ Q.mT
+
+
+Start = Opening | Vector | tuple | None  # Z = X − σS; (X, S), perhaps followed by y; or zero
 
 _UNNOTICED = 1e-2  # of the change from one step to the next, which is the finest thing measured
 
@@ -46,7 +72,12 @@ class Iteration(eqx.Module):
     def start(self, init: Start) -> Iterate:
         sdp, (sigma, rule_state) = self.sdp, first_sigma(self.books.rule, self.sdp.dtype)
         states = tuple(
-            projector.init(group.number, group.n, sdp.dtype, cold=init is None)
+            projector.init(
+                group.number,
+                group.n,
+                sdp.dtype,
+                cold=init.cold if isinstance(init, Opening) else init is None,
+            )
             for projector, group in zip(self.projectors, sdp.layout.groups, strict=True)
         )
         return self.open(
@@ -176,6 +207,8 @@ class AnySplitting(Iteration):
 def starting_pair(sdp: SDP, init: Start, sigma: Scalar) -> tuple[Vector, Vector]:
     if init is None:
         return jnp.zeros_like(sdp.c), jnp.zeros_like(sdp.c)
+    if isinstance(init, Opening):
+        init = init.X, init.S + init.scaled_S / sigma
     if isinstance(init, tuple):
         return sdp.layout.symmetrise(init[0]), sdp.layout.symmetrise(init[1])
     Z = sdp.layout.symmetrise(init)

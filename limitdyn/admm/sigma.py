@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ..base import arrays
 from ..base.control import select
 from ..base.linalg import Count, Flag, Scalar
+from .schedules import Schedule
 
 # In a stall, the powers of σ that these measures follow.
 LAW = {"dX": 1.0, "dS": -1.0, "r_p": 0.0, "r_d": 0.0}
@@ -160,6 +161,8 @@ def first_sigma(rule: SigmaRule, dtype: np.dtype) -> tuple[Scalar, Any]:
 
 def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:
     """A number, an optax schedule or a rule, as a rule."""
+    if type(sigma) in (Balanced, Adaptive):  # whose numbers, as arrays, can change without compiling
+        return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), sigma)
     if isinstance(sigma, SigmaRule):
         return sigma
     if not callable(sigma):
@@ -170,4 +173,4 @@ def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:
     # Traced values inside the schedule must become leaves for `vmap` and `grad` to see them. Other
     # schedules stay as they are, so that a second call finds the compiled loop.
     converted = eqx.filter_closure_convert(sigma, first)
-    return Scheduled(converted if arrays.is_traced(converted) else sigma)
+    return Scheduled(converted if arrays.is_traced(converted) else Schedule(sigma))

@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from ..base import arrays
+from ..base.compiling import brief
 from ..base.linalg import Scalar, Vector, inner, norm
 from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
@@ -72,14 +72,14 @@ def step_from_parts(sdp: SDP, X: Vector, N: Vector, sigma: Scalar) -> Vector:
     return sdp.A.adjoint(sdp.gram.solve(sdp.b - sdp.A(X - shifted))) - shifted
 
 
-@eqx.filter_jit
+@brief
 def _one_step(sdp: SDP, Z: Vector, sigma: Scalar) -> Matrix:
     Z = sdp.layout.symmetrise(Z)
     X = project_cone(sdp, Z)
     return sdp.wrap(sdp.layout.symmetrise(Z + step_from_parts(sdp, X, Z - X, sigma)))
 
 
-@eqx.filter_jit
+@brief
 def _three_step(sdp: SDP, X: Vector, S: Vector, sigma: Scalar) -> tuple[Matrix, Multipliers, Matrix]:
     y = sdp.gram.solve(sdp.b / sigma - sdp.A(sdp.layout.symmetrise(X / sigma + S - sdp.c)))
     slack = sdp.c - sdp.A.adjoint(y)

@@ -36,9 +36,7 @@ def escape(
     driver: Driver, sdp: SDP, stalled: Solution, iterations: int, tol: float, **options: Any
 ) -> tuple[Solution, str | None]:
     """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
-    engine, first = prepare(
-        sdp, None, tol, stalled, accelerate=True, method="auto", **options
-    )
+    engine, first = prepare(sdp, None, tol, stalled, accelerate=True, method="auto", **options)
     return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
 
 

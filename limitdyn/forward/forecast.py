@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ..admm.steps import Sigma, as_sigma
 from ..base import arrays
+from ..base.compiling import long_running, once
 from ..base.drawing import curves
 from ..base.errors import InputError
 from ..base.linalg import Scalar
@@ -153,17 +154,17 @@ def plan_march(
     )
 
 
-@eqx.filter_jit
+@once
 def start(march: March) -> State:
     return march.start()
 
 
-@eqx.filter_jit
+@long_running
 def advance(march: March, state: State, work: Scalar) -> State:
     return march.advance(state, work)
 
 
-@eqx.filter_jit
+@once
 def forecast_of(march: March, state: State) -> Forecast:
     position, sdp, code = state.position, march.flow.sdp, march.code(state)
     order = jnp.argsort(position.records.iterations == 0, stable=True)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Float
 
 from ..admm.history import Measures
 from ..base.arrays import on_device
+from ..base.compiling import brief, once
 from ..base.linalg import Count
 from ..base.status import CODES, NAMES
 from ..problem.equilibration import Equilibration
@@ -60,12 +60,12 @@ def _path(sdp: SDP, budget: Budget) -> CentralPath:
     return CentralPath(sdp, Equilibration.identity(sdp), problem, jnp.zeros((), sdp.dtype), budget.by_qr)
 
 
-@eqx.filter_jit
+@once
 def _start(sdp: SDP, budget: Budget) -> PathState:
     return _path(sdp, budget).start(jnp.ones((), sdp.dtype))
 
 
-@eqx.filter_jit
+@brief
 def _step(
     sdp: SDP, budget: Budget, state: PathState, until: Count, by_qr: bool
 ) -> tuple[PathState, jax.Array]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from ..base.errors import InputError
-from ..base.linalg import Scalar
+from ..base.linalg import Flag, Scalar
 from .fast.jacobi import Rows, Stack, jacobi_positive_part
 from .fast.polynomial import polynomial_positive_part
 from .fast.tracking import Tracker, start_tracker, tracked_positive_part
@@ -23,7 +23,7 @@ _JACOBI_LEAST_BATCH = 32
 class Projector(eqx.Module):
     """Computes Π₊ of a stack, and may keep state from one iteration to the next."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Any:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: Flag | bool) -> Any:
         """The first state. `cold` says that the run starts from zero."""
         return None
 
@@ -45,7 +45,7 @@ class Polynomial(Projector):
 class Tracked(Projector):
     """Tracks each block in turn: batched, every block would pay for every branch, `eigh` included."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Tracker:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: Flag | bool) -> Tracker:
         if count == 1:
             return start_tracker(n, dtype, cold)
         return jax.vmap(lambda: start_tracker(n, dtype, cold), axis_size=count)()
@@ -61,7 +61,7 @@ class Tracked(Projector):
 class Jacobi(Projector):
     """Jacobi rotations once the blocks, counted across all enclosing vmaps, are many; else `eigh`."""
 
-    def init(self, count: int, n: int, dtype: jnp.dtype, cold: bool) -> Rows:
+    def init(self, count: int, n: int, dtype: jnp.dtype, cold: Flag | bool) -> Rows:
         return jnp.broadcast_to(jnp.eye(n, dtype=dtype)[..., None], (n, n, count))
 
     def step(self, Z: Stack, state: Rows, allowance: Scalar) -> tuple[Stack, Rows]:

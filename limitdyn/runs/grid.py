@@ -79,7 +79,9 @@ def sections_of(
     _check_names(sdp, axes, around, options)
     apart = [name for name, values in axes.items() if not _can_stack(name, values)]
     rest = {name: values for name, values in axes.items() if name not in apart}
-    choices = (dict(zip(apart, values, strict=True)) for values in itertools.product(*(axes[name] for name in apart)))
+    choices = (
+        dict(zip(apart, values, strict=True)) for values in itertools.product(*(axes[name] for name in apart))
+    )
     return apart, [Grid.of(sdp, rest, around, options | choice) for choice in choices]
 
 

@@ -19,7 +19,7 @@ from ..problem.origin import Variables
 from ..problem.sdp import SDP
 from ..solving.engine import Engine
 from ..solving.rescue import through_face, wants_face
-from ..solving.solve import DEFAULT_MAX_ITERS, on_face, prepare, recording, warn_if_held_back
+from ..solving.solve import DEFAULT_MAX_ITERS, on_face, prepare, roomy, warn_if_held_back
 from .driver import Driver
 from .report import RunReport, run_report
 from .store import FACE, Run, claimed, holds_diagnosis, save_run
@@ -104,8 +104,7 @@ def solved_job(
         options.method,
         options.splitting,
     )
-    # The default table does not depend on max_iters, so a run can be resumed with a larger one.
-    engine = engine if options.stride is None else recording(engine, max_iters, options.stride)
+    engine = roomy(engine, max_iters, options.stride)
     driver = Driver(options.time_limit, options.progress)
     try:
         with claimed(options.out, options.resume, options.overwrite) as folder:

@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 
+from ..base.compiling import OLDER_EMITTERS
+
 CACHE_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -24,8 +26,8 @@ def configure() -> None:
 
 
 def quick_compiler_flags() -> str:
-    """XLA's older CPU code generator compiles our loop faster, to code as fast. Later versions drop it."""
-    return "--xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+    """Also for the programs that `base.compiling` does not reach."""
+    return " ".join(f"--{name}={str(value).lower()}" for name, value in OLDER_EMITTERS.items())
 
 
 def keep_a_spare_worker() -> None:

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
@@ -11,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..admm import loop
+from ..admm.iteration import Opening
 from ..admm.solution import Solution, outcome_of, solution_of
-from ..base.arrays import on_device
+from ..base.arrays import is_traced, on_device, under_trace
+from ..base.compiling import long_running, once
 from ..base.control import checkpointed_while
 from ..base.linalg import Count
 from ..base.status import CODES
@@ -64,6 +67,12 @@ class Engine(eqx.Module):
     @abc.abstractmethod
     def solution(self, state: Any) -> Solution: ...
 
+    def opening(self, first: Any) -> Any:
+        """Every kind of start in one form, so that all share a compiled program. That needs concrete data."""
+        if is_traced(self, first) or self.method.splitting is not None:
+            return first
+        return Opening.of(self.sdp, first)
+
     def admm_threads(self) -> AbstractContextManager:
         return lapack_threads(self.sdp.layout.largest, self.method.projection)
 
@@ -74,6 +83,8 @@ class ADMMEngine(Engine):
         return "admm"
 
     def solve(self, first: Any, max_iters: int) -> Solution:
+        if not (is_traced(self, first) or under_trace()):
+            return self.solution(self.advance(self.start(first), max_iters))
         with self.admm_threads():
             return jax.block_until_ready(_solve((self.sdp, self.method, first), max_iters))
 
@@ -84,10 +95,8 @@ class ADMMEngine(Engine):
         method = dataclasses.replace(self.method, projection=projection)
         return _run((self.sdp, method, first), max_iters, loop=checkpointed_while, most=max_iters)
 
-    @eqx.filter_jit
     def start(self, first: Any) -> loop.State:
-        # The state shares no array with the caller, since `advance` overwrites it.
-        return jax.tree.map(jnp.copy, loop.start(self.sdp, self.method, first))
+        return _start(self.sdp, self.method, self.opening(first))
 
     def advance(self, state: loop.State, until: int) -> loop.State:
         with self.admm_threads():
@@ -102,12 +111,18 @@ class ADMMEngine(Engine):
     def reopened(self, state: loop.State) -> loop.State:
         return reopened(self.sdp, self.method, state)
 
-    @eqx.filter_jit
+    @once
     def solution(self, state: loop.State) -> Solution:
         return _solution(self.sdp, self.method, state)
 
 
-@eqx.filter_jit
+@once
+def _start(sdp: SDP, method: loop.Method, first: Any) -> loop.State:
+    # The state shares no array with the caller, since `advance` overwrites it.
+    return jax.tree.map(jnp.copy, loop.start(sdp, method, first))
+
+
+@once
 def reopened(sdp: SDP, method: loop.Method, state: loop.State) -> loop.State:
     """ADMM that has converged goes on if the tolerance is now tighter."""
     iterate = state.iterate
@@ -121,7 +136,7 @@ def _solution(sdp: SDP, method: loop.Method, state: loop.State) -> Solution:
     return solution_of(sdp, outcome_of(sdp, method, state), k, state.recorder.history(k), jnp.zeros_like(k))
 
 
-@eqx.filter_jit(donate="all-except-first")
+@functools.partial(long_running, donate="all-except-first")
 def _advance(inputs: tuple[SDP, loop.Method, Count], state: loop.State) -> loop.State:
     sdp, method, until = inputs
     return loop.advance(sdp, method, state, until)

@@ -71,12 +71,9 @@ def solve(
     engine, first = prepare(sdp, sigma, tol, init, scale, accelerate, projection, method, splitting)
     choice = choose(adjoint, smoothing, tol, max_iters)
     mu = None if smoothing is None else arrays.on_device(smoothing, sdp.dtype)
-    inputs = Inputs(recording(engine, max_iters, stride), first, mu)
-    if arrays.is_traced(inputs):
-        return differentiable_solve(inputs, choice=choice)
-    solution = inputs.engine.solve(first, max_iters)
-    if arrays.is_traced(solution):
-        return solution
+    if arrays.is_traced(engine, first, mu) or arrays.under_trace():
+        return differentiable_solve(Inputs(recording(engine, max_iters, stride), first, mu), choice=choice)
+    solution = roomy(engine, max_iters, stride).solve(first, max_iters)
     warn_if_held_back(engine, solution)
     left = max_iters - int(solution.iterations)
     solution = through_face(engine, solution, lambda reduced: on_face(engine, reduced).solve(None, left))
@@ -142,6 +139,15 @@ def recording(engine: Engine, max_iters: int, stride: int | None) -> Engine:
     return dataclasses.replace(
         engine, method=dataclasses.replace(engine.method, records=records, stride=stride, thinning=False)
     )
+
+
+def roomy(engine: Engine, max_iters: int, stride: int | None) -> Engine:
+    """`engine` with a table that suits many values of `max_iters`, so that they share a compiled loop."""
+    if stride is None:
+        return engine
+    method = recording(engine, max_iters, stride).method
+    records = max(DEFAULT_RECORDS, 1 << (method.records - 1).bit_length())
+    return dataclasses.replace(engine, method=dataclasses.replace(method, records=records))
 
 
 def on_face(engine: Engine, reduced: SDP) -> Engine:

@@ -13,6 +13,7 @@ from jax import lax
 from ..admm import loop
 from ..admm.solution import Solution
 from ..base.arrays import is_traced, on_device, under_trace
+from ..base.compiling import long_running, once
 from ..base.errors import InputError
 from ..base.linalg import Count
 from ..base.status import CODES
@@ -63,7 +64,7 @@ class StagedEngine(Engine):
             course = self.advance(course, max_iters)
         return self.solution(course)
 
-    @eqx.filter_jit
+    @once
     def start(self, first: Any) -> Course:
         phases = self._phases()
         # The state shares no array with the caller or within itself, since `advance` overwrites it.
@@ -83,7 +84,7 @@ class StagedEngine(Engine):
         phase = "Newton, by QR" if int(state.stage) == Stage.QR else "Newton"
         return Progress(int(done), bool(running), float(state.path.best.point.measures.r_max), phase)
 
-    @eqx.filter_jit
+    @once
     def reopened(self, state: Course) -> Course:
         best, phases = state.path.best, self._phases()
         again = (best.code == CODES["converged"]) & (best.error >= self.method.tol)
@@ -93,7 +94,7 @@ class StagedEngine(Engine):
         admm = state.admm and reopened(phases.working, phases.method, state.admm)
         return jax.tree.map(jnp.copy, dataclasses.replace(state, path=path, admm=admm))
 
-    @eqx.filter_jit
+    @once
     def solution(self, state: Course) -> Solution:
         return self._phases().solution(state)
 
@@ -120,12 +121,12 @@ def _branch(stage: Stage) -> Stage:
     return Stage.ADMM if stage == Stage.POLISH else stage
 
 
-@eqx.filter_jit
+@once
 def _status(course: Course, until: Count) -> tuple[Any, Count]:
     return goes_on(course, until), iterations(course)
 
 
-@eqx.filter_jit(donate="all-except-first")
+@functools.partial(long_running, donate="all-except-first")
 def _advance(inputs: tuple[StagedEngine, Count, Stage], course: Course) -> Course:
     engine, until, stage = inputs
     return engine.take(stage, course, until)

@@ -1,6 +1,5 @@
 """Finding the rank-deficient KKT point that a stalled iterate hovers near."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jaxtyping import Array
 
 from ..admm.steps import step_from_parts
 from ..base.arrays import epsilon
+from ..base.compiling import brief
 from ..base.krylov import Linear, Root, levenberg_marquardt
 from ..base.linalg import Scalar, Vector, compose, norm
 from ..problem.sdp import SDP
@@ -75,7 +75,7 @@ def _threshold(moduli: np.ndarray, i: np.integer) -> float:
     return float(max(np.sqrt(moduli[i] * moduli[i + 1]), moduli[i] / _LEAST_GAP))
 
 
-@eqx.filter_jit
+@brief
 def find_anchor(sdp: SDP, Z: Vector, sigma: Scalar, threshold: Scalar) -> tuple[Vector, Vector, Root]:
     """A KKT pair (X, S) near Z with the ranks that Z has above `threshold`, by Gauss–Newton on δ = 0."""
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.arrays import epsilon
+from ..base.compiling import brief
 from ..base.control import differentiated_as, held, moving_like
 from ..base.krylov import conjugate_gradient
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio, submatrix
@@ -84,7 +85,7 @@ def gaussian(sdp: SDP, key: PRNGKeyArray) -> Vector:
     return sdp.layout.symmetrise(jax.random.normal(key, (sdp.layout.size,), sdp.dtype))
 
 
-@eqx.filter_jit
+@brief
 def project_flat(cone: Cone, Y: Vector) -> Projection:
     parts = project_sides(cone, jnp.stack([Y] * len(cone.sides)))
     return Projection(parts.value.sum(axis=0), parts.error.sum(), parts.converged.all())

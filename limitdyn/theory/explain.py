@@ -13,6 +13,7 @@ from ..admm.operations import Equations
 from ..admm.splitting import Splitting, Triple, as_splitting
 from ..admm.steps import admm_step, as_sigma, project_cone
 from ..base.arrays import epsilon, is_traced, on_device
+from ..base.compiling import brief
 from ..base.errors import InputError
 from ..base.linalg import Scalar, Vector
 from ..problem.blocks import Matrix
@@ -133,7 +134,7 @@ def explain(
     return Explanation(reasons[0] if reasons else missing_gap(moduli), actual)
 
 
-@eqx.filter_jit
+@brief
 def _settled_step(sdp: SDP, Z: Vector, sigma: Scalar, splitting: Splitting) -> Vector:
     """The splitting's step from Z, once what Z leaves open has settled. The drift on the way is taken out."""
     equations, (X, S) = Equations(sdp, splitting), starting_pair(sdp, Z, sigma)
@@ -191,7 +192,7 @@ def _blurred(point: KKTPoint, angle: float) -> KKTPoint:
     return eqx.tree_at(lambda exact: exact.split.precision, point, precision)
 
 
-@eqx.filter_jit
+@brief
 def _second_order_step(
     point: KKTPoint, H: Vector, offset: Vector, rtol: Scalar, reach: Scalar, splitting: Splitting | None
 ) -> tuple[Vector, Vector]:

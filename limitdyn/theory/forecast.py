@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
+from ..base.compiling import brief
 from ..base.control import checkpointed_while, differentiated_as, held, plain_while
 from ..base.drawing import curves
 from ..base.eigen import eigh
@@ -57,7 +58,7 @@ class Path(eqx.Module):
             return summary("Path", batch, self.status.counted)
         spikes, start = (
             np.asarray(self.spikes),
-            jax.tree.map(lambda V: np.take(V, 0, len(batch)), self.iterates),
+            jax.tree.map(lambda V: np.take(np.asarray(V), 0, len(batch)), self.iterates),
         )
         return summary(
             "Path",
@@ -166,7 +167,7 @@ def _integrate(
     return Path(sdp.wrap(iterates[-1]), sdp.wrap(iterates), times, course.spikes, offset, status)
 
 
-_forecast = eqx.filter_jit(
+_forecast = brief(
     differentiated_as(
         functools.partial(_integrate, checkpointed_while), functools.partial(_integrate, plain_while)
     )

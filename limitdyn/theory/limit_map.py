@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from ..admm.splitting import ADMM, Splitting, as_splitting, speeds
 from ..base import arrays
+from ..base.compiling import brief
 from ..base.control import differentiated_as, held, moving_like
 from ..base.errors import InputError
 from ..base.linalg import Flag, Scalar, Vector, norm, ratio
@@ -177,7 +178,7 @@ def _route(
     )
 
 
-@eqx.filter_jit
+@brief
 def _limit_map(
     point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
 ) -> Drift:

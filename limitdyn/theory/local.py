@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..base.compiling import brief
 from ..base.control import moving_like
 from ..base.linalg import Vector, norm, submatrix
 from ..problem.blocks import Matrix, Stack
@@ -107,7 +108,7 @@ def step_derivatives(
     return _step_derivatives(sdp, *flats, zero_tolerance(sdp.dtype, rtol))
 
 
-@eqx.filter_jit
+@brief
 def _step_derivatives(sdp: SDP, Z: Vector, H: Vector, W: Vector, rtol: float) -> tuple[Matrix, Matrix]:
     frame = Frame.of(sdp.layout, Z, rtol)
     first = step_derivative(sdp, frame, H)

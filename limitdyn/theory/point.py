@@ -12,6 +12,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..admm.steps import as_sigma, project_cone
 from ..base import arrays
+from ..base.compiling import brief
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES, Status
@@ -273,7 +274,7 @@ class KKTPoint(eqx.Module):
         return Cone(self.sdp, frame, jnp.where(self.status == "ok", self.split.precision, jnp.nan), pattern)
 
 
-@eqx.filter_jit
+@brief
 def _vanishes(subspace: Cone, modulo: Cone | None) -> Flag:
     """Whether a subspace lies within another, or is zero. One random element tells."""
     probe = gaussian(subspace.sdp, jax.random.key(0))
@@ -282,7 +283,7 @@ def _vanishes(subspace: Cone, modulo: Cone | None) -> Flag:
     return norm(rest) <= membership_tolerance(subspace.precision) * norm(probe)
 
 
-@eqx.filter_jit
+@brief
 def _analyse(
     sdp: SDP,
     pair: tuple,

@@ -19,10 +19,10 @@ class Ledger(eqx.Module):
     wait: Count  # calls left of that rest
 
     @classmethod
-    def empty(cls, dtype: jnp.dtype, cold: bool) -> "Ledger":
+    def empty(cls, dtype: jnp.dtype, cold: Flag | bool) -> "Ledger":
         """A `cold` sequence changes too fast at first, so it begins with a rest."""
         zero = jnp.zeros((), dtype)
-        return cls(jnp.int32(0), zero, zero, jnp.int32(0), jnp.int32(_COLD_PAUSE if cold else 1))
+        return cls(jnp.int32(0), zero, zero, jnp.int32(0), jnp.where(cold, _COLD_PAUSE, 1).astype(jnp.int32))
 
     @property
     def worth_tracking(self) -> Flag:

@@ -55,7 +55,7 @@ class Attempt(NamedTuple):
     good: Flag
 
 
-def start_tracker(n: int, dtype: jnp.dtype, cold: bool = False) -> Tracker:
+def start_tracker(n: int, dtype: jnp.dtype, cold: Flag | bool = False) -> Tracker:
     zero, none, flat = jnp.zeros((), dtype), jnp.int32(0), jnp.zeros(n * n, jnp.float32)
     reference = Reference(zero + 1, none, jnp.zeros(n, dtype), flat, flat)
     differences, tube = jnp.zeros((ORDER, n, n // 2), dtype), Tube.around(jnp.zeros((n, n), dtype), zero)

@@ -18,7 +18,7 @@ from limitdyn.runs.chunks import Chunks
 from limitdyn.runs.driver import Driver
 from limitdyn.solving.engine import Progress
 
-VERSION_1 = Path(__file__).parent / "stored" / "version-1"
+VERSION_1 = Path(__file__).parents[1] / "stored" / "version-1"
 
 
 def assert_same_bits(first, second):

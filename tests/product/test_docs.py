@@ -7,7 +7,7 @@ import pytest
 
 import limitdyn as ld
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])

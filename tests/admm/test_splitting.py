@@ -146,13 +146,12 @@ def test_a_sweep_over_the_step_and_its_gradient():
     assert_allclose(slope, (grid.X[2] - grid.X[1]) / 2e-6, atol=1e-8)
 
 
-def test_a_diagnosis_of_another_splitting():
+def test_a_diagnosis_of_another_splitting(stall):
+    example, options = stall[0], {"sigma": 1.0, "scale": False, "tol": 1e-14, "cause": False, "escape": False}
     diagnosis = ld.diagnose(
-        "trap-8", max_iters=2000, splitting=ld.ADMM(relaxation=1.0001), cause=False, escape=False
+        example.sdp, max_iters=2000, init=example.start(1e-4), splitting=ld.PDHG(), **options
     )
-    assert diagnosis.verdict == "second_order_stall" and "by ADMM(step=1, relaxation=1.0001)" in str(
-        diagnosis
-    )
+    assert diagnosis.verdict == "second_order_stall" and "by PDHG(step=1)" in str(diagnosis)
     assert diagnosis.report["anchor"]["forecast_error"] < 0.02
 
 

@@ -4,7 +4,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-FOLDER = Path(__file__).parents[1] / "experiments" / "notebooks"
+FOLDER = Path(__file__).parents[2] / "experiments" / "notebooks"
 
 
 @pytest.mark.parametrize("name", ["tour", "autodiff", "sweep"])

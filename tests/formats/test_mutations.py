@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def test_a_damaged_file_of_any_format_is_read_or_refused(tmp_path):
-    script = Path(__file__).with_name("mutate.py")
+    script = Path(__file__).parents[1] / "mutate.py"
     result = subprocess.run(
         [sys.executable, script, tmp_path, "30"], capture_output=True, text=True, timeout=600
     )

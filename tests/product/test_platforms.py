@@ -63,7 +63,7 @@ def test_lowers_without_callbacks_and_at_full_precision(case, platform):
 
 
 def test_single_precision_with_x64_off():
-    script = Path(__file__).with_name("single_precision.py")
+    script = Path(__file__).parents[1] / "single_precision.py"
     result = subprocess.run(
         [sys.executable, "-W", "error::UserWarning", script], capture_output=True, text=True
     )
@@ -71,6 +71,6 @@ def test_single_precision_with_x64_off():
 
 
 def test_the_eigensolver_of_a_tpu():
-    script = Path(__file__).with_name("coarse_eigh.py")
+    script = Path(__file__).parents[1] / "coarse_eigh.py"
     result = subprocess.run([sys.executable, script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
