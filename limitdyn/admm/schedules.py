@@ -23,10 +23,17 @@ class Schedule:
 
 def _key(value: Any) -> Hashable:
     if isinstance(value, types.FunctionType) and (value.__module__ or "").startswith("optax."):
-        return value.__code__, *(_key(cell.cell_contents) for cell in value.__closure__ or ())
+        return value.__code__, *(_key(_content(cell)) for cell in value.__closure__ or ())
     if isinstance(value, dict | list | tuple):
         return type(value), *map(_key, value.items() if isinstance(value, dict) else value)
     if value is None or isinstance(value, bool | int | float | str):
-        return type(value), value
+        return type(value).__name__, value
     # A `Schedule` keeps the value alive, so no other can take its id.
     return value if isinstance(value, types.MethodType) else id(value)
+
+
+def _content(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # a variable that this schedule never set
+        return None

@@ -36,10 +36,9 @@ def once(function: Function) -> Function:
 
 
 def _choosing(function: Function, options: dict, is_quick: Callable[[list], bool]) -> Function:
-    nested = eqx.filter_jit(function, **options)
-    full, quick = (
-        eqx.filter_jit(function, compiler_options=flags, **options)
-        for flags in (OLDER_EMITTERS, _UNOPTIMISED)
+    nested, full, quick = (
+        eqx.filter_jit(function, **options, **flags)
+        for flags in ({}, {"compiler_options": OLDER_EMITTERS}, {"compiler_options": _UNOPTIMISED})
     )
 
     @functools.wraps(function)

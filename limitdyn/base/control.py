@@ -90,6 +90,13 @@ def _moving_like_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return moving_like(*primals), tangents[1]
 
 
+def valid_or(valid: Flag, value: Array, otherwise: float) -> Array:
+    """`value` if it is `valid`. If not, its derivative is NaN, where a plain `where` would make it zero."""
+    return moving_like(
+        jnp.where(valid, value, otherwise), value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    )
+
+
 def differentiated_as(model: Callable, function: Callable) -> Callable:
     """`function`, but under differentiation `model`, which has the same values. Only then is that traced."""
     wrapped = eqx.filter_custom_jvp(lambda arguments: function(*arguments))

@@ -1,10 +1,10 @@
 """Files that are either whole or absent, and archives of arrays with a format version."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
-import re
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -97,11 +97,19 @@ def sampled(schedule: Callable) -> Any:
     return jax.vmap(schedule)(jax.numpy.arange(2**20))
 
 
-def digest_of(tree: Any) -> str:
-    """Of a pytree's classes and leaves, the same in every process. A function in it must be a schedule."""
-    leaves, structure = jax.tree.flatten(tree)
-    classes = str(re.findall(r"CustomNode\((\w+)|'(\w+)':", str(structure)))  # and the keys of dictionaries
-    return digest(classes, *(sampled(leaf) if callable(leaf) else leaf for leaf in leaves))
+def digest_of(value: Any) -> str:
+    """The same in every process, and for every version of JAX. A function in it must be a schedule."""
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return digest(type(value).__name__ + digest_of(fields))
+    if isinstance(value, dict):
+        return digest_of(sorted(value.items()))
+    if isinstance(value, list | tuple):
+        return digest(" ".join(map(digest_of, value)))
+    if value is None or isinstance(value, str):
+        return digest(repr(value))
+    array = np.asarray(sampled(value) if callable(value) else value)
+    return digest(repr(array.shape), array) if array.dtype != object else digest(type(value).__name__)
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

@@ -64,7 +64,7 @@ def _counts(flags: int, parts: list[Element], order: str) -> tuple[int, int]:
     if kind == _SPARSE:
         return 6 + bool(flags & _COMPLEX), 0
     entries = math.prod(shape)
-    _require(entries <= 8 * sum(len(body) for _, body in parts), "an array is larger than its data")
+    _require(entries <= 8 * sum(8 + len(body) for _, body in parts), "an array is larger than its data")
     if kind == _CELL:
         return 3, entries
     if kind in (_STRUCT, _OBJECT):

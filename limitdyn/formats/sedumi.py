@@ -33,7 +33,7 @@ def read_sedumi(struct: Struct) -> Model:
     if not isinstance(K, dict):
         raise InputError("K must be a struct with fields such as f, l, q, r and s")
     cones, b = _cones(K), values.vector(struct["b"], "b", limits.MAX_CONSTRAINTS, complex=True)
-    layout, twice = storage(cones), np.unique(values.indices(either(K, "ycomplex"), "K.ycomplex", len(b)))
+    layout, twice = storage(cones), _listed(K, "ycomplex", len(b))
     if np.delete(b, twice).imag.any():
         raise InputError("b holds complex numbers in rows that K.ycomplex does not list")
     data = sp.hstack([_cost(struct, layout.size), _constraints(struct, layout.size, len(b))], format="coo")
@@ -51,10 +51,15 @@ def _cones(K: Struct) -> list[Block]:
             raise InputError(f"{REFUSED[name]} (K.{name}) are not supported")
     listed = {name: values.sizes(either(K, name), f"K.{name}") for name in _KINDS}
     cones = [checked_cone(_KINDS[name], size, f"K.{name}") for name in _KINDS for size in listed[name]]
-    if np.any(values.vector(either(K, "scomplex"), "K.scomplex")):
-        for index in values.indices(K["scomplex"], "K.scomplex", len(listed["s"])) - len(listed["s"]):
-            cones[index] = cones[index]._replace(kind="hermitian")
+    for index in _listed(K, "scomplex", len(listed["s"])) - len(listed["s"]):
+        cones[index] = cones[index]._replace(kind="hermitian")
     return cones
+
+
+def _listed(K: Struct, name: str, highest: int) -> np.ndarray:
+    """Indices, for which a zero stands for none."""
+    given = either(K, name) if np.any(values.vector(either(K, name), f"K.{name}")) else np.zeros(0)
+    return np.unique(values.indices(given, f"K.{name}", highest))
 
 
 def _cost(struct: Struct, length: int) -> sp.coo_array:

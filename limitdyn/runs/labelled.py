@@ -128,7 +128,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _same(value: Any, label: Any) -> bool:
-    if isinstance(value, eqx.Module) and type(value) is not type(label):
+    modules = isinstance(value, eqx.Module) or isinstance(label, eqx.Module)
+    if modules and len({jax.tree.structure(value), jax.tree.structure(label)}) > 1:
         return False
     leaves = jax.tree.leaves(value), jax.tree.leaves(label)
     return list(map(np.shape, leaves[0])) == list(map(np.shape, leaves[1])) and all(

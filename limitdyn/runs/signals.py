@@ -13,17 +13,13 @@ class Signals:
 
     @contextlib.contextmanager
     def held(self) -> Iterator[None]:
-        """Only noted within the block. One that is ignored, or handled outside Python, is left alone."""
+        """Only noted within the block. A handler from outside Python cannot be put back, so it stays."""
 
         def note(number: int, frame: Any) -> None:
             self.caught.add(number)
 
         main = threading.current_thread() is threading.main_thread()
-        numbers = [
-            n
-            for n in (signal.SIGINT, signal.SIGTERM)
-            if main and signal.getsignal(n) not in (None, signal.SIG_IGN)
-        ]
+        numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if main and signal.getsignal(n) is not None]
         previous = {number: signal.signal(number, note) for number in numbers}
         try:
             yield

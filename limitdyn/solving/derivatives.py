@@ -1,6 +1,7 @@
 """Which derivative a solve has: that of its solution, or that of its iterations."""
 
 import contextlib
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from ..admm.solution import Solution
 from ..base import arrays
 from ..base.control import any_lane, held, moving_like, select
 from ..base.errors import InputError, InputWarning
-from ..base.linalg import Scalar
+from ..base.linalg import Flag, Scalar
 from ..newton.budget import Budget, resolvent_budget
 from ..problem.sdp import SDP
 from .engine import ADMMEngine, Engine
@@ -62,24 +63,30 @@ def _solve_jvp(
 ) -> tuple[Solution, Solution]:
     if choice.adjoint == "unrolled":
         return eqx.filter_jvp(lambda inputs: _unrolled(inputs, choice.max_iters), primals, tangents)
-    still, data_move = (
-        held(primals[0]),
-        bool(jax.tree.leaves((tangents[0].engine.sdp, tangents[0].smoothing))),
-    )
+    still, moves = held(primals[0]), tangents[0]
+    data_move = bool(jax.tree.leaves((moves.engine.sdp, moves.smoothing)))
     with contextlib.nullcontext() if arrays.is_traced(still) else jax.core.eval_context():
         solution = still.engine.solve(still.first, choice.max_iters)
-    may_unroll = choice.adjoint is None and _can_unroll(still.engine)
-    if not arrays.is_traced(solution) and may_unroll and solution.status != "converged":
+    # A solution that is not unique depends on σ and on the start, in a way that only the iterations know.
+    status = solution.status if data_move else _attached(still, solution, still).status
+    may_unroll, traced = choice.adjoint is None and _can_unroll(still.engine), arrays.is_traced(solution)
+    if may_unroll and not traced and status != "converged":
         return eqx.filter_jvp(lambda inputs: _unrolled(inputs, choice.max_iters), primals, tangents)
     # Room for the iterates is set aside whether it is used or not, so a long run gets it only if it must.
-    either = arrays.is_traced(solution) and may_unroll and (choice.max_iters <= SHORT_RUN or not data_move)
+    either = may_unroll and traced and (choice.max_iters <= SHORT_RUN or not data_move)
 
     def model(inputs: Inputs) -> Solution:
-        exact = _implicit(inputs, solution, still, quiet=either) if data_move else solution
-        return _or_unrolled(exact, solution, inputs, choice.max_iters) if either else exact
+        if either:
+            finished = status == "converged"
+            exact = _attached(_moving_if(finished, inputs, still), solution, still) if data_move else solution
+            return select(finished, exact, _unrolled_if(~finished, solution, inputs, choice.max_iters))
+        exact = (
+            _attached(inputs, solution, still) if data_move else dataclasses.replace(solution, status=status)
+        )
+        return _spoilt(exact, (status == "converged") | (status == "no_progress"), inputs)
 
     result, change = eqx.filter_jvp(model, primals, tangents)
-    _warn_if_missing(held(result), data_move)
+    _warn_if_missing(held(result))
     return result, _filled(change, result)
 
 
@@ -96,12 +103,28 @@ def _unrolled(inputs: Inputs, max_iters: int) -> Solution:
     return inputs.engine.unrolled(inputs.first, max_iters)
 
 
-def _implicit(inputs: Inputs, solution: Solution, still: Inputs, quiet: bool) -> Solution:
-    """With `quiet`, an unfinished run passes on no derivative at all, not even NaN."""
-    sdp = inputs.engine.sdp
-    if quiet:
-        sdp = select(solution.status == "converged", sdp, still.engine.sdp)
-    return attach(sdp, solution, still.engine.method.units, _budget(still.engine.sdp), inputs.smoothing)
+def _attached(inputs: Inputs, solution: Solution, still: Inputs) -> Solution:
+    units, budget = still.engine.method.units, _budget(still.engine.sdp)
+    return attach(inputs.engine.sdp, solution, units, budget, inputs.smoothing)
+
+
+def _moving_if(flag: Flag, inputs: Inputs, still: Inputs) -> Inputs:
+    """Otherwise no derivative gets through, not even NaN."""
+    return eqx.tree_at(
+        lambda tree: tree.engine.sdp, inputs, select(flag, inputs.engine.sdp, still.engine.sdp)
+    )
+
+
+@eqx.filter_jit
+def _spoilt(solution: Solution, sound: Flag, inputs: Inputs) -> Solution:
+    """Unless `sound`, every number has the derivative NaN in every input."""
+    touch = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(eqx.filter(inputs, eqx.is_inexact_array)))
+    poison = jnp.where(sound, 0, jnp.nan) * touch
+
+    def spoil(leaf: Any) -> Any:
+        return moving_like(leaf, leaf + poison.astype(leaf.dtype)) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(spoil, solution)
 
 
 def _budget(sdp: SDP) -> Budget | None:
@@ -109,8 +132,8 @@ def _budget(sdp: SDP) -> Budget | None:
     return budget if isinstance(budget, Budget) and budget.price <= _DEAREST_FACTOR else None
 
 
-def _or_unrolled(exact: Solution, solution: Solution, inputs: Inputs, max_iters: int) -> Solution:
-    finished, (numbers, rest) = solution.status == "converged", eqx.partition(solution, eqx.is_inexact_array)
+def _unrolled_if(wanted: Flag, solution: Solution, inputs: Inputs, max_iters: int) -> Solution:
+    numbers, rest = eqx.partition(solution, eqx.is_inexact_array)
     moving, fixed = eqx.partition(inputs, eqx.is_inexact_array)
 
     @jax.checkpoint
@@ -118,10 +141,9 @@ def _or_unrolled(exact: Solution, solution: Solution, inputs: Inputs, max_iters:
         def run() -> Solution:
             return eqx.filter(_unrolled(eqx.combine(moving, fixed), max_iters), eqx.is_inexact_array)
 
-        return lax.cond(any_lane(~finished), run, lambda: numbers)
+        return lax.cond(any_lane(wanted), run, lambda: numbers)
 
-    unfinished = eqx.combine(jax.tree.map(moving_like, numbers, iterated(moving)), rest)
-    return select(finished, exact, unfinished)
+    return eqx.combine(jax.tree.map(moving_like, numbers, iterated(moving)), rest)
 
 
 def _filled(change: Solution, result: Solution) -> Solution:
@@ -133,15 +155,9 @@ def _filled(change: Solution, result: Solution) -> Solution:
     return jax.tree.map(fill, change, result, is_leaf=lambda leaf: leaf is None)
 
 
-def _warn_if_missing(result: Solution, data_move: bool) -> None:
-    if (
-        data_move
-        and not arrays.is_traced(result.status)
-        and result.status.name not in ("converged", "no_progress")
-    ):
-        detail = (
-            ""
-            if result.status == "no_derivative"
-            else " A run that has not converged has only NaN derivatives."
+def _warn_if_missing(result: Solution) -> None:
+    if not arrays.is_traced(result.status) and result.status.name not in ("converged", "no_progress"):
+        detail = " A run that has not converged has only NaN derivatives." * (
+            result.status.name != "no_derivative"
         )
         warnings.warn(result.status.message + detail, InputWarning, stacklevel=2)

@@ -97,9 +97,8 @@ def prepare(
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     splitting = as_splitting(splitting, sdp.dtype)
     if method == "newton" and (accelerate or splitting):
-        raise InputError(
-            'acceleration and splittings are for ADMM, which "newton" does not run; "auto" runs both'
-        )
+        option = "acceleration" if accelerate else "a splitting"
+        raise InputError(f'{option} is for ADMM, which "newton" does not run; "auto" runs both')
     if splitting is None or splitting.uses_solve or method != "admm":
         sdp = sdp.factored()
     choose_projector(projection, 1)  # to refuse an unknown name now

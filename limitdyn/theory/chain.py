@@ -12,6 +12,8 @@ from jax import lax
 
 from ..admm.operations import Equations
 from ..admm.splitting import Splitting, Triple
+from ..base.control import differentiated_as
+from ..base.errors import InputError
 from ..base.linalg import Count, Flag, Scalar, Vector, norm, ratio
 from .local import Expansion, projection_derivative
 from .point import KKTPoint
@@ -31,7 +33,7 @@ class Limit(NamedTuple):
     misfit: Scalar  # how far, relatively, the splitting is from leaving the point and the direction alone
 
 
-def chain_route(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol: Any, most: int) -> Limit:
+def _limit(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol: Any, most: int) -> Limit:
     sdp, sigma, equations = point.sdp, point.sigma, Equations(point.sdp, splitting)
     X, S = sdp.layout.unwrap(point.X), sdp.layout.unwrap(point.S)
     at = X, equations.fitted_y(sdp.c - S), S
@@ -67,6 +69,16 @@ def chain_route(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol
     misfit = ratio(size(_minus(image, at)), size(at)) + ratio(size(_minus(first, along)), size(along))
     errors = norm(sdp.A(last.X)), norm(sdp.A.adjoint(y) + last.S)
     return Limit(step[0], -sigma * step[2], *errors, error, error <= target, misfit)
+
+
+def _refuse(*_: Any) -> Limit:
+    raise InputError(
+        "the drift that a splitting's own second-order dynamics gives cannot be differentiated; that of ADMM "
+        'and SGS by the method "polar" can'
+    )
+
+
+chain_route = differentiated_as(_refuse, _limit)
 
 
 def _minus(a: Triple, b: Triple) -> Triple:

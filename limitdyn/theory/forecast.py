@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
 from ..base.compiling import brief
-from ..base.control import checkpointed_while, differentiated_as, held, plain_while
+from ..base.control import checkpointed_while, differentiated_as, held, plain_while, valid_or
 from ..base.drawing import curves
 from ..base.eigen import eigh
 from ..base.linalg import Flag, Scalar, Vector, norm, ratio, submatrix
@@ -159,7 +159,7 @@ def _integrate(
         jnp.array(True),
     )
     course, directions = lax.scan(to_sample, start, times)
-    iterates = jnp.where(valid, anchor + directions, jnp.nan)
+    iterates = valid_or(valid, anchor + directions, jnp.nan)
     code = jnp.where(
         valid, jnp.where(course.converged, CODES["ok"], CODES["max_iters"]), CODES["outside_cone"]
     )

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 from ..admm.splitting import ADMM, Splitting, as_splitting, speeds
 from ..base import arrays
 from ..base.compiling import brief
-from ..base.control import differentiated_as, held, moving_like
+from ..base.control import differentiated_as, held, moving_like, valid_or
 from ..base.errors import InputError
 from ..base.linalg import Flag, Scalar, Vector, norm, ratio
 from ..base.status import CODES, Status
@@ -186,9 +186,9 @@ def _limit_map(
     violation = ratio(norm(step_derivative(sdp, point.split.frame, held(H))), norm(held(H)))
     usable = (point.status == "ok") | ((point.status == "no_strict_pair") & (method == "iterate"))
     inside = usable & (violation <= slack)
-    limit = _route(point, jnp.where(inside, H, 0), method, rtol, tol, most, splitting)
+    limit = _route(point, valid_or(inside, H, 0), method, rtol, tol, most, splitting)
     fits = ~(limit.misfit > 100 * slack)
-    primal, dual, r_p, r_d, error = (jnp.where(inside & fits, value, jnp.nan) for value in limit[:5])
+    primal, dual, r_p, r_d, error = (valid_or(inside & fits, value, jnp.nan) for value in limit[:5])
     code = jnp.where(
         fits, jnp.where(limit.converged, CODES["ok"], CODES["max_iters"]), CODES["not_a_splitting"]
     )

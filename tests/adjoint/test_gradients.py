@@ -73,6 +73,9 @@ def test_limit_map_against_the_closed_form():
     example, weights = ld.sdp2(), symmetric(np.random.default_rng(0), 3)
     point = ld.KKTPoint(example.sdp, example.X, example.S, strict=(example.X_strict, example.S_strict))
     gradient = jax.grad(lambda H: jnp.vdot(weights, ld.limit_map(point, H).Z))(example.H)
+    assert np.isnan(
+        jax.grad(lambda H: jnp.vdot(weights, ld.limit_map(point, H).Z))(np.eye(3))
+    ).all()  # outside 𝒞
     for direction in np.eye(3):
         up, down = (phi_sdp2(*(1 + h * direction), 1.0) for h in (1, -1))  # exact, since φ is quadratic
         assert_allclose(np.vdot(gradient, ld.sdp2(*direction).H), np.vdot(weights, up - down) / 2, atol=1e-9)

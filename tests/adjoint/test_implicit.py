@@ -93,6 +93,18 @@ def test_a_degenerate_solution_has_no_derivative_and_says_so():
     assert_allclose(db, 1, atol=1e-9)  # y is unique, though X is not
 
 
+def test_the_start_matters_only_where_the_solution_is_not_unique():
+    def change(C, **options):
+        start = np.diag([0.5, 0.5, 0, 0, 0]) - C
+        return jax.jvp(lambda Z: ld.solve(LEAST.replace(C=C), init=Z, **options).X, (start,), (along,))[1]
+
+    along, tie = np.diag([1.0, -1, 0, 0, 0]), np.diag([0.0, 0, 1, 2, 3])
+    assert not change(COSTS[0]).any()
+    assert_allclose(change(tie), along, atol=1e-9)
+    with pytest.warns(ld.InputWarning, match="degenerate"):
+        assert np.isnan(change(tie, adjoint="implicit")).all()
+
+
 def test_a_kink_has_no_derivative():
     """At b = 0 the least eigenvector has no weight, and X and S share a null vector."""
     with pytest.warns(ld.InputWarning, match="degenerate"):
@@ -126,6 +138,10 @@ def test_an_unfinished_run_keeps_the_derivative_of_its_iterations():
     assert_allclose(both, [unrolled] * 2, rtol=1e-10)
     with pytest.warns(ld.InputWarning, match="not converged"):
         assert np.isnan(jax.grad(lambda b: value(b, 1e-8, adjoint="implicit"))(sdp.b)).all()
+    with pytest.warns(ld.InputWarning, match="not converged"):
+        assert np.isnan(
+            jax.grad(lambda sigma: ld.solve(sdp, sigma, max_iters=12, adjoint="implicit").r_max)(1.0)
+        )
 
 
 @pytest.mark.parametrize("options", [{"adjoint": "exact"}, {"smoothing": 0}, {"smoothing": 1e-3, "tol": 0}])

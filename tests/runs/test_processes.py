@@ -27,23 +27,25 @@ def during_the_run(monkeypatch):
 
 
 @pytest.fixture
-def exit_on_sigterm():
+def usual_handlers():
     def leave(number, frame):
         raise SystemExit(number)
 
-    previous = signal.signal(signal.SIGTERM, leave)
+    # A job in the background starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGTERM, leave), signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
-    signal.signal(signal.SIGTERM, previous)
+    signal.signal(signal.SIGTERM, previous[0])
+    signal.signal(signal.SIGINT, previous[1])
 
 
-def test_sigterm_is_passed_on_once_the_run_is_saved(tmp_path, during_the_run, exit_on_sigterm):
+def test_sigterm_is_passed_on_once_the_run_is_saved(tmp_path, during_the_run, usual_handlers):
     during_the_run(lambda: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(SystemExit):
         ld.run("sdp3", tol=0, out=tmp_path)
     assert ld.load_run(tmp_path).report["status"] == "interrupted"
 
 
-def test_ctrl_c_ends_a_run_and_stops_a_cvxpy_script(during_the_run):
+def test_ctrl_c_ends_a_run_and_stops_a_cvxpy_script(during_the_run, usual_handlers):
     during_the_run(lambda: signal.raise_signal(signal.SIGINT))
     assert ld.run("sdp3", tol=0).report["status"] == "interrupted"
     x = cp.Variable()

@@ -162,6 +162,6 @@ def test_refusals():
     with pytest.raises(ld.InputError, match="acceleration is for ADMM"):
         ld.solve(sdp, method="newton", accelerate=True)
     with pytest.raises(ld.InputError, match="cannot be differentiated"):
-        jax.grad(lambda b: ld.solve(sdp.replace(b=b), method="auto").objective)(sdp.b)
+        jax.grad(lambda b: ld.solve(sdp.replace(b=b), method="auto", adjoint="unrolled").objective)(sdp.b)
     with pytest.raises(ld.InputError, match="a diagnosis is of ADMM"):
         ld.diagnose(sdp, method="auto")
