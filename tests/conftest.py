@@ -7,12 +7,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
+from limitdyn.base.compiling import QUICK
 from limitdyn.runs import process  # also loads LAPACK, so that the limit below reaches it
 
 # The tests spend their time compiling, not computing. Processes that they start inherit this.
-os.environ.setdefault(
-    "XLA_FLAGS", f"--xla_backend_optimization_level=0 {process.quick_compiler_flags()}".strip()
-)
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in QUICK.options().items()))
 process.keep_a_spare_worker()
 jax.config.update("jax_enable_x64", True)
 threadpool_limits(1)  # the test workers already fill the cores

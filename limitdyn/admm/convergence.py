@@ -5,9 +5,11 @@ violated constraint. r_local cannot be misled in these ways, and a run has conve
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..base.arrays import namespace
 from ..base.linalg import Scalar, Vector, inner, ratio
 from ..problem.equilibration import Equilibration
 from ..problem.operator import Multipliers
@@ -47,8 +49,9 @@ def local_residual(sdp: SDP, units: Equilibration, X: Vector, y: Multipliers, S:
 
 def shortfall(r_max: Scalar, r_local: Scalar) -> Scalar:
     """What must fall below a tolerance. The slack shrinks at loose ones, or nothing would be checked."""
-    error = jnp.maximum(r_max, jnp.maximum(r_local / SLACK, jnp.minimum(r_local, r_local**2)))
-    return jnp.where(jnp.isnan(error), jnp.inf, error)
+    xp = namespace(r_max, r_local)
+    error = xp.maximum(r_max, xp.maximum(r_local / SLACK, xp.minimum(r_local, 1) * r_local))
+    return xp.where(xp.isnan(error), np.inf, error)
 
 
 def _active_size(sizes: Array, activity: Array) -> Scalar:

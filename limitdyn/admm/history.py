@@ -1,6 +1,7 @@
 """What a run records, in bounded memory."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -108,18 +109,22 @@ class History(eqx.Module):
 
 def joined(*phases: tuple[History, Count]) -> History:
     """The histories of consecutive phases, each with its number of iterations, as one."""
-    shifted, done = [], jnp.int32(0)
+    length, (done, used) = sum(len(history) for history, _ in phases), (jnp.int32(0), jnp.int32(0))
+    whole = jax.tree.map(lambda series: _unused(length, series.dtype), phases[0][0])
     for history, iterations in phases:
         offset = jnp.where(history.iteration > 0, done, 0)
-        shifted.append(
-            dataclasses.replace(
-                history, iteration=history.iteration + offset, peak_iteration=history.peak_iteration + offset
-            )
+        shifted = dataclasses.replace(
+            history, iteration=history.iteration + offset, peak_iteration=history.peak_iteration + offset
         )
-        done += iterations
-    whole = jax.tree.map(lambda *series: jnp.concatenate(series), *shifted)
-    order = jnp.argsort(whole.iteration == 0, stable=True)
-    return jax.tree.map(lambda series: series[order], whole)
+        # The next phase overwrites the unused records, which come last.
+        write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=used, axis=0)
+        whole = jax.tree.map(write, whole, shifted)
+        done, used = done + iterations, used + jnp.sum(history.iteration > 0, dtype=jnp.int32)
+    return whole
+
+
+def _unused(length: int, dtype: np.dtype) -> Array:
+    return jnp.full(length, jnp.nan if dtype.kind == "f" else 0, dtype)
 
 
 class Recorder(eqx.Module):

@@ -73,10 +73,11 @@ class Geometric(SigmaRule):
     spacing: Scalar
 
     def __init__(self, knots: Any, spacing: Any):
-        self.knots, self.spacing = jnp.atleast_1d(jnp.asarray(knots)) * 1.0, jnp.asarray(spacing)
+        xp = jnp if arrays.is_traced(knots) else np
+        knots = xp.atleast_1d(xp.asarray(knots)) * 1.0
         arrays.check_positive(spacing, "the spacing")
-        if not arrays.is_traced(self.knots):
-            arrays.check_positive(np.min(self.knots), "sigma")
+        arrays.check_positive(knots.min(), "sigma")
+        self.knots, self.spacing = jax.device_put((knots, spacing))
 
     def init(self) -> tuple[Scalar, None]:
         return self.knots[0], None

@@ -1,11 +1,15 @@
 """`jit` with the compiler options that suit a program. No global setting is touched.
 
 XLA takes options only for a whole program, so under a caller's own transformation these are plain `jit`.
+An option that the user has set in `XLA_FLAGS` is left alone.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -14,38 +18,75 @@ from .arrays import is_traced, under_trace
 
 Function = TypeVar("Function", bound=Callable)
 
-# The older CPU code generator compiles our loops faster, to code as fast. Later versions drop it.
-OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-_UNOPTIMISED = OLDER_EMITTERS | {"xla_backend_optimization_level": 0}
 _SMALL = 50_000  # numbers in the arguments, up to which optimising takes longer than it saves
+_FEW_PLACES = 100
+_SHORT_RUNS = contextvars.ContextVar("short_runs", default=False)
 
 
-def long_running(function: Function, **options: Any) -> Function:
-    """For loops that may run for hours."""
-    return _choosing(function, options, lambda _: False)
+class Build(NamedTuple):
+    level: int  # 1 already vectorises; higher ones compile half as long again, to code no faster
+    newer_emitters: bool  # they compile half as long again, but the older ones scatter several times slower
+
+    def options(self) -> dict[str, Any]:
+        wanted = {"xla_backend_optimization_level": self.level}
+        if jax.__version_info__ < (0, 11):  # later versions have only the newer emitters
+            wanted["xla_cpu_use_fusion_emitters"] = self.newer_emitters
+        return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
+QUICK, FULL_FOR_FEW_SCATTERS, FULL = Build(0, False), Build(1, False), Build(1, True)
+
+
+def compiled(function: Function, build_for: Callable[..., Build], **options: Any) -> Function:
+    """`build_for` takes the arguments of `function`. It must not look at their values."""
+    nested = eqx.filter_jit(function, **options)
+
+    @functools.cache
+    def built(build: Build) -> Callable:
+        flags: dict[str, Any] = {"compiler_options": build.options()}
+        return eqx.filter_jit(function, **options, **flags)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if under_trace() or is_traced(arguments, keywords) or jax.default_backend() != "cpu":
+            return nested(*arguments, **keywords)
+        return built(build_for(*arguments, **keywords))(*arguments, **keywords)
+
+    return cast(Function, call)
+
+
+def _by_size(*arguments: Any, **keywords: Any) -> Build:
+    numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
+    return QUICK if numbers <= _SMALL else FULL
+
+
+def for_long_run(data: Any, size: int) -> Build:
+    """For a loop over `size` unknowns. The integers in `data` are the places that it scatters to."""
+    if in_short_runs():
+        return QUICK
+    places = sum(leaf.size for leaf in jax.tree.leaves(data) if eqx.is_array(leaf) and leaf.dtype.kind == "i")
+    return FULL_FOR_FEW_SCATTERS if places <= max(size / 3, _FEW_PLACES) else FULL
+
+
+@contextlib.contextmanager
+def short_runs() -> Iterator[None]:
+    """Within the block, loops are known to end sooner than the optimiser would."""
+    token = _SHORT_RUNS.set(True)
+    try:
+        yield
+    finally:
+        _SHORT_RUNS.reset(token)
+
+
+def in_short_runs() -> bool:
+    return _SHORT_RUNS.get()
 
 
 def brief(function: Function) -> Function:
     """For work that on a small problem is over sooner than the optimiser would be."""
-    return _choosing(function, {}, lambda leaves: sum(getattr(leaf, "size", 0) for leaf in leaves) <= _SMALL)
+    return compiled(function, _by_size)
 
 
 def once(function: Function) -> Function:
     """For a few passes over the data at the start or end of a run, whose tables may be large."""
-    return _choosing(function, {}, lambda _: True)
-
-
-def _choosing(function: Function, options: dict, is_quick: Callable[[list], bool]) -> Function:
-    nested, full, quick = (
-        eqx.filter_jit(function, **options, **flags)
-        for flags in ({}, {"compiler_options": OLDER_EMITTERS}, {"compiler_options": _UNOPTIMISED})
-    )
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        leaves = jax.tree.leaves((arguments, keywords))
-        if is_traced(leaves) or under_trace() or jax.default_backend() != "cpu":
-            return nested(*arguments, **keywords)
-        return (quick if is_quick(leaves) else full)(*arguments, **keywords)
-
-    return cast(Function, call)
+    return compiled(function, lambda *_, **__: QUICK)

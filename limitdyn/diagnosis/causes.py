@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from numpy.linalg import norm
 
@@ -67,8 +67,8 @@ def cause_on_path(survey: Survey, stalled: Solution, sigma: float, step: float) 
 
 def solution_on_path(survey: Survey) -> tuple[Flat, Flat]:
     """The path's last X and S, on the original data."""
-    X, _, S = survey.units.restore(*map(jnp.asarray, survey.path.end[:3]))
-    return np.asarray(X), np.asarray(S)
+    X, _, S = jax.device_get(survey.units).restore(*survey.path.end[:3])
+    return X, S
 
 
 def _unattained(survey: Survey, growing: int) -> Cause:

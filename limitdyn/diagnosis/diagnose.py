@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from . import evidence, probes
 from .causes import FAR, FAR_ERROR
 from .inquiry import Finding, cure_by_face, inquire
 from .outlook import Series, predict
+from .rehearsal import rehearsed
 from .report import Cause, Escape, FaceCure, Outlook, Report, Verdict
 from .words import describe
 
@@ -145,7 +147,9 @@ def diagnose_job(problem: Any, options: Options, wishes: Wishes) -> Diagnosis:
                 "projection": options.projection,
                 "splitting": job.engine.method.splitting,
             }
-            found = _probe(job.factored(), wishes, shared)
+            factored = job.factored()
+            with rehearsed(factored, shared, wishes.forecast, wishes.escape) as wait:
+                found = _probe(factored, wishes, shared, wait)
         diagnosis = _diagnosis(job, pace, verdict, found)
         if job.driver.folder:
             with job.driver.signals.held():
@@ -166,7 +170,7 @@ def _verdict_without_probes(solution: Solution, pace: evidence.Pace) -> Verdict 
     return None if pace.stalled else "converging"
 
 
-def _probe(job: Job, wishes: Wishes, shared: dict) -> _Probes:
+def _probe(job: Job, wishes: Wishes, shared: dict, wait: Callable[[], object]) -> _Probes:
     length = wishes.ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
     ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
     if ramp.status.name.endswith("infeasible"):
@@ -175,16 +179,16 @@ def _probe(job: Job, wishes: Wishes, shared: dict) -> _Probes:
         return _Probes()
     finding = inquire(job, wishes.cause, wishes.explain, shared)
     found = _Probes(ramp, finding=finding)
+    wait()
     if wishes.forecast:
         outlook, series = predict(job, finding.ahead, shared)
         found = dataclasses.replace(found, outlook=outlook, forecast=series)
     if not wishes.escape or job.driver.stop_reason:
         return found
-    shared = shared | {"splitting": None}  # the cures are the same for every splitting
     way_out, note = probes.escape(job.driver, job.sdp, job.solution, length, job.tol, **shared)
     if way_out.status.name.endswith("infeasible"):
         return _Probes(proof=way_out)
-    face = cure_by_face(job, finding, max(length, _LEAST_ON_FACE), shared)
+    face = cure_by_face(job, finding, max(length, _LEAST_ON_FACE), shared | {"splitting": None})
     return dataclasses.replace(found, way_out=way_out, note=note, face=face)
 
 

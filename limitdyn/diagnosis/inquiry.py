@@ -3,6 +3,7 @@
 import dataclasses
 import math
 
+import jax
 import numpy as np
 
 from ..admm.history import History
@@ -10,7 +11,7 @@ from ..base.errors import InputError
 from ..geometry.faces import reduced_from
 from ..geometry.survey import Survey
 from ..newton.trace import OutOfTime
-from ..problem.scaling import Scaling
+from ..problem.scaling import scaling_on_host
 from ..runs.job import Job
 from ..theory.explain import Explanation
 from . import probes
@@ -92,7 +93,7 @@ def _ask_path(job: Job, scale: bool) -> tuple[Survey | None, Cause | None]:
         return None, unknown(
             f"the central path is followed only up to {limits}; limitdyn.regularity will still try"
         )
-    scaling = Scaling.of(sdp, scale)
+    scaling = scaling_on_host(sdp, scale)
     sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
     step = step if job.engine.method.splitting is None else math.nan  # only ADMM's steps never grow
     try:
@@ -133,7 +134,7 @@ def _with_anchor(job: Job, finding: Finding, strict: tuple | None, shared: dict)
 
 
 def _singular_point(why: Explanation) -> Cause:
-    if why.point is None or why.point.strictly_complementary:
+    if why.point is None or jax.device_get(why.point).strictly_complementary:
         return unknown("the KKT point near the iterate is strictly complementary, and so not the paper's")
     if not (why.mismatch or 0) < 0.5:
         return unknown(

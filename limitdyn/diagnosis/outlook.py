@@ -9,8 +9,9 @@ from ..admm.solution import Solution
 from ..base.arrays import on_device
 from ..forward import forecast as forward
 from ..forward.forecast import Forecast
+from ..forward.march import March
 from ..newton.budget import newton_threads
-from ..problem.scaling import Scaling
+from ..problem.scaling import scaling_on_host
 from ..runs.job import Job
 from . import probes
 from .report import Outlook
@@ -33,32 +34,42 @@ def predict(job: Job, ahead: History | None, shared: dict) -> tuple[Outlook, Ser
     if ahead is None:
         length = math.ceil(_CHECKED * int(job.solution.iterations))
         ahead = probes.run_ahead(job.driver, job.sdp, job.solution, length, **shared)
-    unit = float(Scaling.of(job.sdp, shared["scale"]).primal)
+    unit = float(scaling_on_host(job.sdp, shared["scale"]).primal)
     outlook = _outlook(forecast, ahead, job.tol, unit, job.driver.seconds_per_iteration)
     return outlook, _series(forecast, ahead, job.solution, unit)
 
 
-def _fast_forward(job: Job, scale: bool) -> Forecast | str:
-    """The forecast from the end of the run, at its σ; or why there is none."""
-    sdp, stalled, driver = job.sdp, job.solution, job.driver
+def work_for(job: Job) -> int:
+    return max(LEAST_WORK, int(job.solution.iterations))
+
+
+def plan(job: Job, scale: bool) -> March | str:
+    """The forecast to make from the end of the run, at its σ; or why there is none."""
+    sdp, stalled = job.sdp, job.solution
     if job.engine.method.splitting is not None:
         return "fast-forward follows plain ADMM only"
     if sdp.dtype != np.float64:
         return "single precision cannot resolve a stall"
-    sigma = Scaling.of(sdp, scale).penalty(stalled.sigma)
+    sigma = scaling_on_host(sdp, scale).penalty(stalled.sigma)
     march = forward.plan_march(sdp, stalled.X - stalled.S * sigma, sigma, HORIZON, job.tol)
-    work = max(LEAST_WORK, int(stalled.iterations))
     if march.budget is None:
         return "its system of order m does not fit in memory"
-    if _LEAST_NEWTON_STEPS * march.budget.price > work:
+    if _LEAST_NEWTON_STEPS * march.budget.price > work_for(job):
         return f"one step costs {march.budget.price:.0f} iterations; limitdyn.fast_forward will still try"
+    return march
+
+
+def _fast_forward(job: Job, scale: bool) -> Forecast | str:
+    sdp, driver, work, march = job.sdp, job.driver, work_for(job), plan(job, scale)
+    if isinstance(march, str):
+        return march
     state = forward.start(march)
     with driver.signals.held(), newton_threads(sdp):
         for limit in np.linspace(0, work, 1 + math.ceil(work * sdp.layout.work / _CHUNK + 4))[1:]:
             if driver.stop_reason:
                 return f"it was not finished: {driver.stop_reason.replace('_', ' ')}"
             state = forward.advance(march, state, on_device(limit, sdp.dtype))
-            if state.work < limit:
+            if float(state.work) < limit:
                 break
     forecast = forward.forecast_of(march, state).trimmed()
     return forecast if forecast.trusted_until else "the step is too near the level of rounding"

@@ -10,7 +10,7 @@ from ..admm.sigma import Geometric
 from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..newton.path import MOST_STEPS
-from ..problem.scaling import Scaling
+from ..problem.scaling import scaling_on_host
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
 from ..runs.store import AHEAD, ESCAPE, FACE, RAMP
@@ -36,8 +36,14 @@ def escape(
     driver: Driver, sdp: SDP, stalled: Solution, iterations: int, tol: float, **options: Any
 ) -> tuple[Solution, str | None]:
     """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
-    engine, first = prepare(sdp, None, tol, stalled, accelerate=True, method="auto", **options)
+    engine, first = escape_plan(sdp, stalled, tol, **options)
     return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
+
+
+def escape_plan(sdp: SDP, stalled: Solution, tol: float, **options: Any) -> tuple[Any, Any]:
+    """The engine and its start. The way out is the same for every splitting."""
+    options["splitting"] = None
+    return prepare(sdp, None, tol, stalled, accelerate=True, method="auto", **options)
 
 
 def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options: Any) -> Solution:
@@ -47,7 +53,7 @@ def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options
 
 def gap_reason(sdp: SDP, stalled: Solution, scale: bool) -> str:
     """That the iterate's spectrum has no gap, or the empty string."""
-    Z = stalled.X - stalled.S * Scaling.of(sdp, scale).penalty(stalled.sigma)
+    Z = stalled.X - stalled.S * scaling_on_host(sdp, scale).penalty(stalled.sigma)
     return missing_gap(relative_moduli(sdp, sdp.flatten(Z, "Z")))
 
 
@@ -58,7 +64,7 @@ def explain_stall(
     if sdp.layout.work > EXPLAIN_UP_TO**3:
         too_large = f"the blocks are larger than order {EXPLAIN_UP_TO}; limitdyn.explain will still search"
         return gap_reason(sdp, stalled, scale) or too_large, None
-    scaling = Scaling.of(sdp, scale)
+    scaling = scaling_on_host(sdp, scale)
     sigma, pair = scaling.penalty(stalled.sigma), strict and tuple(map(sdp.wrap, strict))
     why = explain(
         sdp,

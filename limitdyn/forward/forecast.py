@@ -1,6 +1,7 @@
 """`fast_forward`, and what it returns."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..admm.steps import Sigma, as_sigma
 from ..base import arrays
-from ..base.compiling import long_running, once
+from ..base.compiling import Build, compiled, for_long_run, once
 from ..base.drawing import curves
 from ..base.errors import InputError
 from ..base.linalg import Scalar
@@ -159,7 +160,11 @@ def start(march: March) -> State:
     return march.start()
 
 
-@long_running
+def _build(march: March, *_: Any) -> Build:
+    return for_long_run(march, march.flow.sdp.layout.size)
+
+
+@functools.partial(compiled, build_for=_build)
 def advance(march: March, state: State, work: Scalar) -> State:
     return march.advance(state, work)
 
@@ -197,7 +202,7 @@ def _as_iterations(iters: Any) -> Int[Array, ""]:
     return arrays.on_device(iters, dtype)
 
 
-@jax.jit
+@once
 def _first_below(iterations: Array, r_max: Array, tol: Scalar) -> Array:
     """Between records, log r_max is taken to be linear."""
     k, logs = (jnp.pad(v, [(0, 0)] * (v.ndim - 1) + [(0, 1)]) for v in (iterations, jnp.log(r_max / tol)))

@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -49,13 +50,13 @@ class Shape:
                 break
         errors = np.array([station.error for station in stations])
         floor = _DEEP_ENOUGH if errors[-1] < _DEEP_ENOUGH else 10 * np.nanmin(errors)
-        kept = stations[: np.argmax(errors <= floor) + 1]
+        kept, host = stations[: np.argmax(errors <= floor) + 1], jax.device_get(sdp)
         return cls(
             layout=sdp.layout,
             end=kept[-1],
             earlier=[kept[0], *(old for old in kept if old.mu >= 10**_WINDOW * kept[-1].mu)][-1],
             status=stations[-1].status,
-            homogeneous=(not np.any(sdp.b), not np.any(sdp.c)),
+            homogeneous=(not host.b.any(), not host.c.any()),
             mu=np.array([station.mu for station in kept]),
             errors=errors[: len(kept)],
             x=np.array([eigenvalues(sdp.layout, station.X)[::-1] for station in kept]),

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 
 import equinox as eqx
 
+from ..problem.operator import SparseOperator
 from ..problem.sdp import SDP
 from ..psd.threads import lapack_threads
 from .memory import cholesky_bytes, qr_bytes, shortage
@@ -13,6 +14,7 @@ from .plan import Plan, plan_for
 # Costs are in the flops of a large matrix product.
 _QR_ALWAYS, _QR_AT_MOST = 2e7, 2e11  # for one step
 _EIGH, _GROUP = 16, 4e5  # of n³, and the overhead of each group of blocks
+_NUMBER = 300  # for each unknown and each sparse entry of 𝒜; a dense one costs a tenth
 _STEPS = 20  # of a typical path
 
 
@@ -48,7 +50,8 @@ def resolvent_budget(sdp: SDP) -> Budget | str:
 
 def _step_price(sdp: SDP, assembly: float) -> float:
     layout, m = sdp.layout, sdp.m
-    iteration = _EIGH * layout.work + 300 * layout.size + _GROUP * len(layout.groups)
+    entries = sdp.A.values.size if isinstance(sdp.A, SparseOperator) else m * layout.size / 10
+    iteration = _EIGH * layout.work + _NUMBER * (layout.size + entries) + _GROUP * len(layout.groups)
     return 5 + (assembly + m**3 / 3 + 400 * m**2) / iteration
 
 

@@ -169,7 +169,7 @@ class Layout:
 
     def join(self, stacks: Iterable[Stack]) -> Vector:
         parts = [stack.reshape(-1) for stack in stacks]
-        return (np if all(isinstance(part, np.ndarray) for part in parts) else jnp).concatenate(parts)
+        return arrays.namespace(parts).concatenate(parts)
 
     def map(self, function: Callable[[Stack], Stack], flat: Vector) -> Vector:
         """Apply `function` to every conic stack. Free variables pass through."""

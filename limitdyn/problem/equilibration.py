@@ -5,6 +5,7 @@ direction adds rounding.
 """
 
 import dataclasses
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from jaxtyping import Array, ArrayLike
 
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.backend import COMPILED, HOST
+from ..base.compiling import once
 from ..base.linalg import Flag, Scalar, Vector
 from .blocks import Diagonal, Layout
 from .factorise import dense_gram, sparse_gram
@@ -51,7 +53,7 @@ class Equilibration(eqx.Module):
     @property
     def entries(self) -> Vector:
         """The factor of each entry in a congruence with D."""
-        return self.layout.outer(jnp.multiply, self.diagonal)
+        return self.layout.outer(operator.mul, self.diagonal)
 
     def data(self, sdp: SDP) -> tuple[Operator, Multipliers, Vector]:
         """𝒜′, b′ and the flat C′."""
@@ -113,7 +115,7 @@ def equilibrated(sdp: SDP, units: Equilibration) -> SDP:
     return _rescaled(sdp, units, equilibrated_gram(sdp, units))
 
 
-@eqx.filter_jit
+@once
 def _rescaled(sdp: SDP, units: Equilibration, gram: Gram | None) -> SDP:
     return units.apply(sdp, gram)
 

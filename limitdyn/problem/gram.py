@@ -1,6 +1,7 @@
 """The solve with 𝒜𝒜*, as compiled code applies it. `factorise` builds it."""
 
 import abc
+import functools
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jaxtyping import Array, Float, Int
 from ..base.errors import InputError
 from ..base.linalg import Vector, gather, matmul, scatter_add
 from .operator import Multipliers
+
+_WRITTEN_OUT = 4
 
 
 class Inverse(eqx.Module):
@@ -49,10 +52,20 @@ class ComponentInverse(Inverse):
 
     def __call__(self, r: Multipliers) -> Multipliers:
         parts = [
-            jnp.sum(inverse * gather(r, members)[:, None, :], axis=-1).reshape(-1)
+            _products(inverse, gather(r, members)).reshape(-1)
             for members, inverse in zip(self.members, self.inverses, strict=True)
         ]
         return gather(jnp.concatenate(parts), self.slots)
+
+
+def _products(
+    matrices: Float[Array, "count size size"], vectors: Float[Array, "count size"]
+) -> Float[Array, "count size"]:
+    """XLA's batched product is slow on tiny matrices, and its sum over a short last axis on all."""
+    size = vectors.shape[-1]
+    if size > _WRITTEN_OUT:
+        return matmul(matrices, vectors[..., None])[..., 0]
+    return functools.reduce(jnp.add, (matrices[..., j] * vectors[:, j, None] for j in range(size)))
 
 
 class FactoredInverse(Inverse):

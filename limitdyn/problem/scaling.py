@@ -1,8 +1,10 @@
 """The paper's scaling of a problem, and its inverse."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 
+from ..base.compiling import once
 from ..base.linalg import Scalar, norm
 from .blocks import Matrix
 from .operator import Multipliers
@@ -40,3 +42,10 @@ class Scaling(eqx.Module):
     def restore(self, X: Matrix, y: Multipliers, S: Matrix) -> tuple[Matrix, Multipliers, Matrix]:
         """A point of the scaled problem as a point of the original."""
         return X * self.primal, y * self.dual / self.rows, S * self.dual
+
+
+_compiled = once(Scaling.of)
+
+
+def scaling_on_host(sdp: SDP, scale: bool) -> Scaling:
+    return jax.device_get(_compiled(sdp, scale))

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from ..admm.solution import Solution
 from ..base.arrays import check_positive
+from ..base.compiling import in_short_runs
 from ..base.status import Status
 from ..solving.engine import Engine
 from .checkpoint import Checkpoint
@@ -69,7 +70,8 @@ class Driver:
         solution = jax.device_get(engine.solution(state))
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
         status = Status.named(self.stop_reason or "interrupted") if cut_short else solution.status
-        self.seconds_per_iteration = self.chunks.admm_seconds or self.seconds_per_iteration
+        if not in_short_runs():  # whose code is slower than a long run's
+            self.seconds_per_iteration = self.chunks.admm_seconds or self.seconds_per_iteration
         self.chunks = self.chunks if cut_short else Chunks(0)
         return dataclasses.replace(solution, status=status, history=solution.history.trimmed())
 

@@ -10,8 +10,6 @@ from typing import Any
 
 import jax
 
-from ..base.compiling import OLDER_EMITTERS
-
 CACHE_BYTES = 2**29
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -20,14 +18,7 @@ def configure() -> None:
     jax.config.update("jax_enable_x64", True)
     gc.freeze()  # so that neither tracing nor the exit has to sift through all that the imports made
     use_compilation_cache()
-    if flags := quick_compiler_flags():
-        os.environ.setdefault("XLA_FLAGS", flags)
     keep_a_spare_worker()
-
-
-def quick_compiler_flags() -> str:
-    """Also for the programs that `base.compiling` does not reach."""
-    return " ".join(f"--{name}={str(value).lower()}" for name, value in OLDER_EMITTERS.items())
 
 
 def keep_a_spare_worker() -> None:

@@ -15,7 +15,7 @@ from ..admm import loop
 from ..admm.iteration import Opening
 from ..admm.solution import Solution, outcome_of, solution_of
 from ..base.arrays import is_traced, on_device, under_trace
-from ..base.compiling import long_running, once
+from ..base.compiling import Build, compiled, for_long_run, once
 from ..base.control import checkpointed_while
 from ..base.linalg import Count
 from ..base.status import CODES
@@ -136,7 +136,11 @@ def _solution(sdp: SDP, method: loop.Method, state: loop.State) -> Solution:
     return solution_of(sdp, outcome_of(sdp, method, state), k, state.recorder.history(k), jnp.zeros_like(k))
 
 
-@functools.partial(long_running, donate="all-except-first")
+def _build(inputs: tuple[SDP, loop.Method, Count], _: loop.State) -> Build:
+    return for_long_run(inputs[0], inputs[0].layout.size)
+
+
+@functools.partial(compiled, build_for=_build, donate="all-except-first")
 def _advance(inputs: tuple[SDP, loop.Method, Count], state: loop.State) -> loop.State:
     sdp, method, until = inputs
     return loop.advance(sdp, method, state, until)

@@ -13,7 +13,7 @@ from jax import lax
 from ..admm import loop
 from ..admm.solution import Solution
 from ..base.arrays import is_traced, on_device, under_trace
-from ..base.compiling import long_running, once
+from ..base.compiling import QUICK, Build, compiled, for_long_run, once
 from ..base.errors import InputError
 from ..base.linalg import Count
 from ..base.status import CODES
@@ -77,6 +77,13 @@ class StagedEngine(Engine):
         with self.admm_threads() if stage == Stage.ADMM else newton_threads(self.sdp):
             return jax.block_until_ready(_advance((self, on_device(until, np.int32), stage), state))
 
+    def rehearse(self, first: Any) -> None:
+        """Compile the stages up to the first of Newton's, by running each for no iterations."""
+        course, zero = self.start(first), on_device(0, np.int32)
+        for stage in self.stages()[:3]:
+            course = _advance((self, zero, stage), course)
+        self.solution(course)
+
     def progress(self, state: Course) -> Progress:
         running, done = _status(state, on_device(_NO_LIMIT, np.int32))
         if state.admm is not None and _branch(Stage(int(state.stage))) == Stage.ADMM:
@@ -126,7 +133,14 @@ def _status(course: Course, until: Count) -> tuple[Any, Count]:
     return goes_on(course, until), iterations(course)
 
 
-@functools.partial(long_running, donate="all-except-first")
+def _build(inputs: tuple[StagedEngine, Count, Stage], _: Course) -> Build:
+    engine, stage = inputs[::2]
+    if stage in (Stage.ENTER, Stage.LEAVE):
+        return QUICK
+    return for_long_run(engine.sdp if stage == Stage.ADMM else engine, engine.sdp.layout.size)
+
+
+@functools.partial(compiled, build_for=_build, donate="all-except-first")
 def _advance(inputs: tuple[StagedEngine, Count, Stage], course: Course) -> Course:
     engine, until, stage = inputs
     return engine.take(stage, course, until)

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..base.arrays import epsilon
+from ..base.arrays import epsilon, namespace
 from ..base.compiling import brief
 from ..base.control import differentiated_as, held, moving_like
 from ..base.krylov import conjugate_gradient
@@ -23,7 +24,7 @@ from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio, submatrix
 from ..problem.blocks import Matrix, Stack
 from ..problem.sdp import SDP
 from ..psd.projection import jacobian_weights, positive_part
-from .frame import NULL, Basis, Frame, Pattern
+from .frame import NULL, RANGE, Basis, Frame, Pattern
 
 PRIMAL, DUAL = 1, -1
 
@@ -43,9 +44,9 @@ class Cone(eqx.Module):
     sdp: SDP
     frame: Frame
     precision: Scalar  # of the frame; subspaces that meet within this angle are taken to meet
-    pattern: Pattern = eqx.field(static=True)
+    pattern: Pattern
     sides: tuple[int, ...] = eqx.field(static=True, default=(PRIMAL, DUAL))
-    signed: bool = eqx.field(static=True, default=True)
+    signed: bool | Bool[np.ndarray, ""] = True  # as an array, a cone and its span share a program
 
     @property
     def primal(self) -> "Cone":
@@ -78,7 +79,8 @@ class Cone(eqx.Module):
 
 
 def membership_tolerance(precision: Scalar) -> Scalar:
-    return jnp.maximum(epsilon(precision.dtype) ** 0.5, jnp.minimum(100 * precision, 0.01))
+    xp = namespace(precision)
+    return xp.maximum(epsilon(precision.dtype) ** 0.5, xp.minimum(100 * precision, 0.01))
 
 
 def gaussian(sdp: SDP, key: PRNGKeyArray) -> Vector:
@@ -204,12 +206,13 @@ def _line_search(evaluate: Any, point: _Point, move: Vector) -> _Point:
 
 def _jacobian(cone: Cone, side: Array, V: Vector) -> tuple[Frame, tuple]:
     masks = [cone.pattern(side * basis.levels).astype(V.dtype) for basis in cone.frame.bases]
-    if not cone.signed:
+    if cone.signed is False:
         return cone.frame, tuple(masks)
-    frame, diagonals = cone.frame.diagonalise(V, side * NULL)
+    level = jnp.where(cone.signed, side * NULL, RANGE + 1)  # no vector has the second
+    frame, diagonals = cone.frame.diagonalise(V, level)
     weights = []
     for basis, mask, diagonal in zip(frame.bases, masks, diagonals, strict=True):
-        inside = basis.levels == side * NULL
+        inside = basis.levels == level
         weights.append(
             mask + submatrix(jacobian_weights(side.astype(V.dtype) * diagonal) - 1, inside, inside)
         )

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,7 +28,7 @@ from .anchor import (
     relative_moduli,
     widest_thresholds,
 )
-from .cones import project_flat, project_pattern
+from .cones import Cone, membership_tolerance, project_flat, project_pattern
 from .forecast import Path, limit_dynamics
 from .limit_map import stalled_step
 from .local import Expansion, step_derivative
@@ -85,7 +86,7 @@ class Explanation:
             None: "Uniqueness points to no direction for σ.",
         }[self.sigma_advice]
         spike = f"The next spike is due in {self.next_spike} iterations."
-        calm = f"No spike is due within {self.forecast.iterations[-1]:.0f} iterations."
+        calm = f"No spike is due within {np.asarray(self.forecast.iterations)[-1]:.0f} iterations."
         if self.forecast.status != "ok":
             calm = "The forecast could not be followed to its end, so a spike may yet come."
         return (
@@ -119,10 +120,12 @@ def explain(
     flat, sigma = sdp.flatten(Z, "Z"), as_sigma(sigma, sdp)
     if is_traced(sdp, flat, sigma):
         raise InputError("explain chooses ranks from the data, so it cannot run under jit or vmap")
+    # The glue between the compiled pieces works on NumPy copies, which need no compiling.
+    flat = jax.device_get(flat)
     if splitting is None:
-        actual = admm_step(sdp, sdp.wrap(flat), sigma) - sdp.wrap(flat)
+        actual = jax.device_get(admm_step(sdp, sdp.wrap(flat), sigma)) - sdp.wrap(flat)
     else:
-        actual = sdp.wrap(_settled_step(sdp, flat, sigma, splitting))
+        actual = sdp.wrap(jax.device_get(_settled_step(sdp, flat, sigma, splitting)))
     moduli, reasons = relative_moduli(sdp, flat), []
     for threshold in gap_thresholds(moduli)[:_MOST_GAPS]:
         anchor = _anchor(sdp, flat, sigma, threshold, flat)
@@ -131,7 +134,7 @@ def explain(
         reasons.append(anchor)
     if strict is not None and (point := _anchor_by_pair(sdp, flat, sigma, strict)) is not None:
         return _predict(point, flat, actual, horizon, splitting)
-    return Explanation(reasons[0] if reasons else missing_gap(moduli), actual)
+    return Explanation(reasons[0] if reasons else missing_gap(moduli), jax.device_put(actual))
 
 
 @brief
@@ -170,16 +173,16 @@ def _anchor(
     sdp: SDP, Z: Vector, sigma: Scalar, threshold: float, start: Vector, strict: tuple | None = None
 ) -> KKTPoint | str:
     """The anchor for one gap, or the reason why there is none."""
-    X, S, root = find_anchor(sdp, start, sigma, on_device(threshold, sdp.dtype))
-    size, distance = _size(Z), _size(root.x - Z)
+    X, S, root = jax.device_get(find_anchor(sdp, start, sigma, on_device(threshold, sdp.dtype)))
+    size, distance, cost = _size(Z), _size(root.x - Z), _size(jax.device_get(sdp).c)
     if distance <= 1000 * epsilon(sdp.dtype) * size and root.residual <= 1000 * epsilon(sdp.dtype) * size:
         return "Z is itself a KKT point, up to rounding"
-    if not root.residual <= epsilon(sdp.dtype) ** 0.8 * (size + sigma * _size(sdp.c)):
+    if not root.residual <= epsilon(sdp.dtype) ** 0.8 * (size + float(sigma) * cost):
         return f"no KKT point has the ranks that Z's spectrum suggests (residual {root.residual / size:.0e})"
     # At a singular root Gauss–Newton converges only linearly, and is still about one step from it.
     precision = 4 * float(root.last_step) / size if root.steps > 6 else 0.0
     point = KKTPoint(sdp, sdp.wrap(X), sdp.wrap(S), sigma, strict, precision=precision, throw=False)
-    if distance > 0.2 * point.split.frame.gap:
+    if distance > 0.2 * jax.device_get(point.split.frame).gap:
         return f"the nearest KKT point of these ranks is {distance:.0e} away, too far for a local expansion"
     if point.status != "ok":
         return f"a KKT point lies {distance:.0e} away, outside the theory. {point.explain_status()[:-1]}"
@@ -210,63 +213,91 @@ def _second_order_step(
     )[0]
 
 
-def _predict(
-    point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None, splitting: Splitting | None
-) -> Explanation:
-    sdp, offset = point.sdp, Z - point.sdp.layout.unwrap(point.Z)
-    reach = _size(offset) / float(point.split.frame.gap)
-    rtol = on_device(max(reach**2, zero_tolerance(sdp.dtype)), sdp.dtype)
-    H = project_flat(point.cone, offset).value
+def _project(cone: Cone, V: Vector, signed: bool = True) -> Vector:
+    """Onto the cone or its span, by one program for all."""
+    return jax.device_get(project_flat(dataclasses.replace(cone, signed=np.array(signed)), V).value)
+
+
+def _dual_part(sdp: SDP, V: Vector) -> Vector:
+    return jax.device_get(_project_range(sdp, V))
+
+
+_project_range = brief(SDP.project_range)
+
+
+def _stalled_part(point: KKTPoint, offset: Vector, reach: float) -> tuple[KKTPoint, Vector]:
+    """The part of Z − Z̄ in 𝒞, and the point whose 𝒞 that is."""
+    H = _project(point.cone, offset)
     if _size(offset - H) > min(30 * reach, _MOST_TRANSIENT) * _size(offset):
         # The anchors may form a continuum, with a larger 𝒞 at special points. Z fixes its anchor only up to
         # its own distance, which tilts 𝒞 by as much.
-        wider = project_flat(_blurred(point, 3 * reach).cone, offset).value
+        wider = _project(_blurred(point, 3 * reach).cone, offset)
         if _size(offset - wider) < _size(offset - H) / 2:
-            point, H = _blurred(point, 3 * reach), wider
+            return _blurred(point, 3 * reach), wider
+    return point, H
+
+
+def _sigma_advice(point: KKTPoint) -> str | None:
+    """A side's solution is unique if a random matrix has no part in that side of the span of 𝒯."""
+    sdp, noise = point.sdp, np.random.default_rng(0).normal(size=point.sdp.layout.size)
+    probe = sdp.layout.symmetrise(jax.device_get(on_device(noise, sdp.dtype)))
+    part = _project(point.tangent_cone, probe, signed=False)
+    dual, small = _dual_part(sdp, part), membership_tolerance(jax.device_get(point.split.precision))
+    unique = tuple(_size(side) <= small * _size(probe) for side in (part - dual, dual))
+    return "raise" if unique == (True, False) else "lower" if unique == (False, True) else None
+
+
+def _holding_side(primal: Vector, dual: Vector, H: Vector) -> str:
+    held = [name for name, part in (("primal", primal), ("dual", dual)) if _size(part) > _HELD * _size(H)]
+    return "both" if len(held) == 2 else held[0] if held else "neither"
+
+
+def _found(point: KKTPoint, distance: float) -> str:
+    sizes = jax.device_get(point).sizes
+    return (
+        f"a KKT point with rank X = {sizes.positive} and rank S = {sizes.negative}, "
+        f"{sizes.primal_null + sizes.dual_null} short of strict complementarity, lies {distance:.1e} away"
+    )
+
+
+def _predict(
+    point: KKTPoint, Z: Vector, actual: Matrix, horizon: int | None, splitting: Splitting | None
+) -> Explanation:
+    sdp, host = point.sdp, jax.device_get(point)
+    offset, real = Z - sdp.layout.unwrap(host.Z), sdp.layout.unwrap(actual)
+    reach = _size(offset) / float(host.split.frame.gap)
+    rtol = on_device(max(reach**2, zero_tolerance(sdp.dtype)), sdp.dtype)
+    point, H = _stalled_part(point, offset, reach)
     if (share := _size(offset - H) / _size(offset)) > _MOST_TRANSIENT:
         return Explanation(
             f"first-order terms still act: {share:.0%} of the offset from the singular point is outside 𝒞",
-            actual,
+            jax.device_put(actual),
         )
-    tangent, real = project_flat(point.tangent_cone, H).value, sdp.layout.unwrap(actual)
-    corrected, step = _second_order_step(point, H, offset, rtol, on_device(reach, sdp.dtype), splitting)
-    dual = sdp.project_range(H - tangent)
-    held = [
-        name
-        for name, part in (("primal", H - tangent - dual), ("dual", dual))
-        if _size(part) > _HELD * _size(H)
-    ]
-    iterations = (
-        min(_size(H) / max(_size(step), np.finfo(sdp.dtype).tiny), 1e9) if horizon is None else horizon
+    corrected, step = jax.device_get(
+        _second_order_step(point, H, offset, rtol, on_device(reach, sdp.dtype), splitting)
     )
+    drifting = min(_size(H) / max(_size(step), np.finfo(sdp.dtype).tiny), 1e9)
     forecast = limit_dynamics(
         _blurred(point, 10 * reach),
-        point.Z + sdp.wrap(corrected),
-        iterations,
+        host.Z + sdp.wrap(corrected),
+        drifting if horizon is None else horizon,
         samples=16,
         rtol=rtol,
         throw=False,
         splitting=splitting,
     )
-    sizes = point.sizes
+    tangent = _project(point.tangent_cone, H)
+    dual = _dual_part(sdp, H - tangent)
+    primal = H - tangent - dual
+    parts = {"step": step, "tangent": tangent, "primal": primal, "dual": dual, "transient": offset - H}
     return Explanation(
-        reason=(
-            f"a KKT point with rank X = {sizes.positive} and rank S = {sizes.negative}, "
-            f"{sizes.primal_null + sizes.dual_null} short of strict complementarity, "
-            f"lies {_size(offset):.1e} away"
-        ),
-        actual_step=actual,
+        reason=_found(point, _size(offset)),
+        actual_step=jax.device_put(actual),
         point=point,
-        step=sdp.wrap(step),
         mismatch=_size(step - real) / _size(real) if _size(real) else 0.0,
-        tangent=sdp.wrap(tangent),
-        primal=sdp.wrap(H - tangent - dual),
-        dual=sdp.wrap(dual),
-        transient=sdp.wrap(offset - H),
-        side="both" if len(held) == 2 else held[0] if held else "neither",
-        sigma_advice={(True, False): "raise", (False, True): "lower"}.get(
-            (bool(point.primal_unique), bool(point.dual_unique))
-        ),
+        side=_holding_side(primal, dual, H),
+        sigma_advice=_sigma_advice(point),
         forecast=forecast,
         next_spike=int(forecast.spikes[0]) if len(forecast.spikes) else None,
+        **{name: jax.device_put(sdp.wrap(part)) for name, part in parts.items()},
     )

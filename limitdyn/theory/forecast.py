@@ -27,7 +27,7 @@ from ..base.status import CODES, Status
 from ..base.text import shown, summary
 from ..problem.blocks import Matrix, shown_size
 from .cones import Cone, project_flat
-from .frame import MOVING, NULL, Frame, Values, stall_pattern
+from .frame import MOVING, NULL, STALL, Frame, Values
 from .limit_map import raise_for, stalled_step
 from .local import step_derivative
 from .point import KKTPoint
@@ -134,7 +134,7 @@ def _integrate(
     rtol: Any,
     splitting: Splitting | None,
 ) -> Path:
-    sdp, cone = point.sdp, Cone(point.sdp, point.split.frame, point.split.precision, stall_pattern)
+    sdp, cone = point.sdp, Cone(point.sdp, point.split.frame, point.split.precision, STALL)
     anchor = sdp.layout.unwrap(point.Z)
     H = project_flat(cone, Z0 - anchor).value
     offset = ratio(norm(Z0 - anchor - H), norm(Z0 - anchor))

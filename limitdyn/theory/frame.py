@@ -16,8 +16,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..base.arrays import namespace
 from ..base.control import differentiated_as, held, moving_like
 from ..base.eigen import eigh
 from ..base.linalg import (
@@ -96,25 +98,24 @@ class Frame(eqx.Module):
         return self.layout.join(map(compose, (basis.Q for basis in self.bases), chosen))
 
     def count(self, *levels: int) -> Int[Array, ""]:
-        return jnp.sum(
-            jnp.stack([jnp.sum(basis.levels == level) for basis in self.bases for level in levels])
-        )
+        xp = namespace(self)
+        return xp.sum(xp.stack([xp.sum(basis.levels == level) for basis in self.bases for level in levels]))
 
     def smallest(self, values: Any, *levels: int) -> Scalar:
         """The least of `values`, one array for each stack, at these levels. Infinite if there is none."""
-        pairs = list(zip(self.bases, values, strict=True))
+        xp, pairs = namespace(self, values), list(zip(self.bases, values, strict=True))
         minima = [
-            jnp.min(part, where=basis.levels == level, initial=jnp.inf)
+            xp.min(part, where=basis.levels == level, initial=xp.inf)
             for basis, part in pairs
             for level in levels
         ]
-        return jnp.min(jnp.stack(minima))
+        return xp.min(xp.stack(minima))
 
     @property
     def gap(self) -> Scalar:
         """The smallest modulus of a non-zero eigenvalue of Z̄."""
         moduli = [
-            jnp.abs(b.values) + (jnp.inf if g.free else 0)
+            abs(b.values) + (jnp.inf if g.free else 0)
             for b, g in zip(self.bases, self.layout.groups, strict=True)
         ]
         return self.smallest(moduli, RANGE, -RANGE)
@@ -185,15 +186,17 @@ def block_eigh(stack: Stack, levels: Levels, level: Array | int) -> tuple[Values
     return jnp.where(inside, values, 0), jnp.where(inside[:, :, None] & inside[:, None, :], U, identity)
 
 
-Pattern = Callable[[Levels], Bool[Array, "count n n"]]
+class Pattern(eqx.Module):
+    """The entries that a side of a cone may have. As data, the choice lets the cones share a program."""
+
+    tangent: Bool[np.ndarray, ""]
+
+    def __call__(self, levels: Levels) -> Bool[Array, "count n n"]:
+        """For the primal side. Negate the levels for the dual one."""
+        merged, primal = jnp.where(jnp.abs(levels) == NULL, SLOW * levels, levels), levels > 0
+        stalled = merged[:, :, None] + merged[:, None, :] > 0
+        return jnp.where(self.tangent, primal[:, :, None] & primal[:, None, :], stalled)
 
 
-def stall_pattern(levels: Levels) -> Bool[Array, "count n n"]:
-    """The entries of 𝒞_P, or of 𝒦°_P in a refined frame. Negate the levels for the dual side."""
-    merged = jnp.where(jnp.abs(levels) == NULL, SLOW * levels, levels)
-    return merged[:, :, None] + merged[:, None, :] > 0
-
-
-def tangent_pattern(levels: Levels) -> Bool[Array, "count n n"]:
-    """The entries of the primal part of 𝒯."""
-    return (levels[:, :, None] > 0) & (levels[:, None, :] > 0)
+STALL = Pattern(np.array(False))  # of 𝒞, or of 𝒦° in a refined frame
+TANGENT = Pattern(np.array(True))  # of 𝒯

@@ -20,7 +20,7 @@ from ..problem.blocks import Matrix, shown_size
 from ..psd.derivatives import zero_tolerance
 from .chain import Limit, chain_route
 from .cones import Cone, membership_tolerance, project_sides
-from .frame import stall_pattern
+from .frame import STALL
 from .local import Expansion, step_derivative
 from .point import KKTPoint
 
@@ -118,7 +118,7 @@ def polar_route(
     """φ_P and −σφ_D with `force` added to Ψ, an estimate of their error, and whether they converged."""
     frame, eigenvalues = point.split.frame.refine(H, rtol, slow)
     terms = Expansion.in_frame(point.sdp, frame, eigenvalues, H)
-    polar = Cone(point.sdp, frame, point.split.precision, stall_pattern)
+    polar = Cone(point.sdp, frame, point.split.precision, STALL)
     parts = project_sides(polar, jnp.stack([terms.flat_E - terms.flat_upsilon, -terms.flat_E]) + force)
     return parts.value[0], parts.value[1], parts.error.sum(), parts.converged.all()
 

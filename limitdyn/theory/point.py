@@ -22,7 +22,7 @@ from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from ..psd.derivatives import zero_tolerance
 from .cones import Cone, gaussian, membership_tolerance, project_flat
-from .frame import NULL, RANGE, Frame, stall_pattern, tangent_pattern
+from .frame import NULL, RANGE, STALL, TANGENT, Frame, Pattern
 from .local import Expansion, projection_derivative, step_derivative
 from .split import Split, find_split, split_along
 
@@ -214,23 +214,24 @@ class KKTPoint(eqx.Module):
     @property
     def cone(self) -> Cone:
         """𝒞, where the first-order update vanishes. `.primal` and `.dual` are 𝒞_P and 𝒞_D."""
-        return self._cone(self.split.frame, stall_pattern)
+        return self._cone(self.split.frame, STALL)
 
     @property
     def tangent_cone(self) -> Cone:
         """𝒯, the tangent cone to the set of optimal Z."""
-        return self._cone(self.split.frame, tangent_pattern)
+        return self._cone(self.split.frame, TANGENT)
 
     def polar_cone(self, H: Matrix) -> Cone:
         """𝒦°(Z; H) for H ∈ 𝒞. The limit map is the projection of Ψ onto it."""
-        return self._cone(
-            self.split.frame.refine(self.sdp.flatten(H, "H"), self.direction_rtol)[0], stall_pattern
-        )
+        return self._cone(self.split.frame.refine(self.sdp.flatten(H, "H"), self.direction_rtol)[0], STALL)
 
     @property
     def direction_rtol(self) -> Scalar:
         """Eigenvalues of H₀₀ below this times ‖H‖ count as zero."""
-        return jnp.maximum(self.rtol, 10 * self.split.precision)
+        if arrays.is_traced(self.rtol, self.split.precision):
+            return jnp.maximum(self.rtol, 10 * self.split.precision)
+        rtol, precision = jax.device_get((self.rtol, self.split.precision))
+        return arrays.on_device(np.maximum(rtol, 10 * precision), self.sdp.dtype)
 
     def sample(self, key: PRNGKeyArray) -> Matrix:
         """A random unit H in the relative interior of 𝒞, and so outside 𝒯 unless 𝒞 = 𝒯."""
@@ -268,10 +269,13 @@ class KKTPoint(eqx.Module):
         point = eqx.tree_at(lambda old: (old.sigma, old.split), self, (new, split))
         return point, self.sdp.wrap(rescale(self.sdp.flatten(H, "H")))
 
-    def _cone(self, frame: Frame, pattern: Any) -> Cone:
-        if not arrays.is_traced(self.status) and self.status != "ok":
+    def _cone(self, frame: Frame, pattern: Pattern) -> Cone:
+        precision = self.split.precision
+        if arrays.is_traced(self.status):
+            precision = jnp.where(self.status == "ok", precision, jnp.nan)
+        elif self.status != "ok":
             raise InputError(f"the cones are not defined here. {self.explain_status()}")
-        return Cone(self.sdp, frame, jnp.where(self.status == "ok", self.split.precision, jnp.nan), pattern)
+        return Cone(self.sdp, frame, precision, pattern)
 
 
 @brief

@@ -20,7 +20,7 @@ from ..problem.sdp import SDP
 from ..psd.derivatives import null_block, weighted
 from ..psd.projection import jacobian_weights
 from .cones import Cone, project_flat
-from .frame import NULL, Basis, Frame, block_eigh, tangent_pattern
+from .frame import NULL, TANGENT, Basis, Frame, block_eigh
 from .local import linearised_step
 
 _FIRST_ROUND, _LAST_ROUND = 64, 16_384  # smoothed iterations; each round has four times the last one's
@@ -64,7 +64,7 @@ def find_split(sdp: SDP, frame: Frame, precision: Scalar, worth_trying: Flag) ->
 
     def tangent_round(H: Vector, iterations: Scalar) -> tuple[Vector, Split]:
         H = _inflate(sdp, split.frame, _smoothed_tangent, H, iterations)
-        tangent = project_flat(Cone(sdp, split.frame, split.precision, tangent_pattern).span, H / norm(H))
+        tangent = project_flat(Cone(sdp, split.frame, split.precision, TANGENT).span, H / norm(H))
         frame, primal = split.frame.diagonalise(tangent.value, NULL)
         _, dual = frame.diagonalise(tangent.value, -NULL)
         margin = frame.smallest([p - d for p, d in zip(primal, dual, strict=True)], NULL, -NULL)
