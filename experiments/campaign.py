@@ -58,13 +58,15 @@ def classify(run: ld.Run) -> str:
     return "hard, II" if follows_law(slopes_of(run.ramp[: len(run.ramp) // 3])) else "hard, III"
 
 
-def run_instance(path: Path, folder: Path, max_iters: int, seconds: float | None) -> ld.Run:
+def run_instance(path: Path, folder: Path, max_iters: int, work: float, seconds: float | None) -> ld.Run:
     """An instance that has had this budget is read back. Any other carries on from its checkpoint."""
+    sdp = ld.load(path)
+    max_iters = max(1, int(min(max_iters, work / sdp.layout.work)))
     marker, budget = folder / "budget.json", json.dumps({"max_iters": max_iters, "seconds": seconds})
     if marker.exists() and marker.read_text() == budget:
         return ld.load_run(folder)
     options: dict = {"out": folder, "resume": True, "time_limit": seconds, "progress": sys.stderr.isatty()}
-    run = ld.diagnose(path, max_iters=max_iters, explain=False, forecast=False, **options)
+    run = ld.diagnose(sdp, name=path.name, max_iters=max_iters, explain=False, forecast=False, **options)
     if run.report["status"] == "interrupted":
         sys.exit(INTERRUPTED)
     marker.write_text(budget)
@@ -166,9 +168,16 @@ def instances(folder: Path, wanted: list[str] | None) -> tuple[dict[str, Path], 
 @click.option(
     "--max-iters", type=click.IntRange(1), default=40_000, show_default=True, help="For each instance."
 )
+@click.option("--work", type=float, default=math.inf, help="A limit on iterations × Σn³ for each instance.")
 @click.option("--seconds", type=float, help="A time limit for each instance.")
 def main(
-    folder: Path, names: tuple[str, ...], all_files: bool, out: Path, max_iters: int, seconds: float | None
+    folder: Path,
+    names: tuple[str, ...],
+    all_files: bool,
+    out: Path,
+    max_iters: int,
+    work: float,
+    seconds: float | None,
 ) -> None:
     """Run the instances NAMES, by default the paper's 25, in and below FOLDER. A second call resumes."""
     jax.config.update("jax_enable_x64", True)
@@ -179,7 +188,7 @@ def main(
         runs = {}
         for name, path in files.items():
             try:
-                runs[name] = run_instance(path, out / path.name, max_iters, seconds)
+                runs[name] = run_instance(path, out / path.name, max_iters, work, seconds)
             except ld.InputError as error:  # one bad file must not cost the others their turn
                 click.echo(f"skipped: {printable(str(error))}", err=True)
         if not runs:

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -14,6 +15,8 @@ from limitdyn.runs import process  # also loads LAPACK, so that the limit below 
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in QUICK.options().items()))
 process.keep_a_spare_worker()
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
 threadpool_limits(1)  # the test workers already fill the cores
 
 settings.register_profile(

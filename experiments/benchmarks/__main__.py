@@ -11,7 +11,7 @@ import scs
 
 from limitdyn.cli import plain_messages
 
-from . import escape, finish, forward, gradients, iteration, processes
+from . import escape, finish, forward, gradients, iteration, processes, release
 
 CASES = {
     case.__name__: case
@@ -19,8 +19,9 @@ CASES = {
         *(iteration.warm, iteration.cold, iteration.blocks, iteration.batch),
         *(processes.startup, processes.memory, processes.everything, processes.reading, processes.theory),
         *(escape.stalls, escape.unseen, escape.scs),
-        *(finish.sdplib, finish.easy, finish.hard),
-        *(forward.forward, forward.million, gradients.gradients, escape.splittings, processes.first),
+        *(finish.sdplib, finish.hard),
+        *(forward.forward, forward.million, gradients.gradients, escape.splittings),
+        *(release.first, release.steady),
     )
 }
 

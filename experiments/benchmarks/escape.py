@@ -1,4 +1,4 @@
-"""Acceleration: how much further it gets than plain ADMM, and its time to an answer beside SCS's."""
+"""Acceleration: how much further it gets than plain ADMM, and the time to an answer beside SCS's."""
 
 import functools
 from pathlib import Path
@@ -54,26 +54,25 @@ def scs_time(peer: SCSPeer) -> tuple[float, int]:
 
 
 def scs(data: Path, out: Path) -> None:
-    header(
-        "Time to r_max = 1e-7", "SCS, s", "Iterations", "Accelerated, s", "Iterations", "Ratio", "Compile, s"
-    )
+    header("Time to r_max = 1e-7", "SCS, s", "Iterations", "auto, s", "ADMM + Newton", "Ratio", "Compile, s")
     ratios = []
     for name in RACES:
         sdp = ld.load(instance(data, name))
-        ours = functools.partial(ld.solve, sdp, tol=TARGET, accelerate=True)
+        ours = functools.partial(ld.solve, sdp, tol=TARGET, method="auto")
         first, solution, time = seconds(ours), ours(), race({"ours": ours})["ours"]
         if audit_solution(sdp, solution).r_max > TARGET:
             raise RuntimeError(f"{name} did not reach the target")
         peer, peer_iterations = scs_time(SCSPeer(sdp))
         ratios.append(peer / time)
+        steps = f"{solution.iterations - solution.newton_steps} + {solution.newton_steps}"
         row(
             name,
             f"{peer:.3g}",
             peer_iterations,
             f"{time:.3g}",
-            solution.iterations,
+            steps,
             f"{ratios[-1]:.2f}",
-            f"{first - time:.1f}",
+            f"{first - time:.0f}",
         )
     row("geometric mean", "", "", "", "", f"{geometric_mean(ratios):.2f}", "")
 

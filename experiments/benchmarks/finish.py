@@ -1,4 +1,4 @@
-"""The method "auto": beside CSDP and SCS on SDPLIB, and beside our own ADMM on easy and on hard instances."""
+"""The method "auto": beside CSDP and SCS on SDPLIB, and beside our own ADMM on hard instances."""
 
 import functools
 from pathlib import Path
@@ -10,12 +10,13 @@ import limitdyn as ld
 from .audit import Audit, audit_solution
 from .common import geometric_mean, header, instance, race, row, seconds
 from .csdp_peer import audit_csdp, run_csdp
-from .escape import RACES, TARGET
+from .escape import TARGET
 from .scs_peer import SCSPeer
 
 FINISHED = "cnhil8", "cnhil10"
 HARD = "swissroll", "G40-mb", "cancer-100", "neosfbr25"
 _HARD_SECONDS, _SCS_SECONDS = 900, 10
+_LONGER = 0.5  # seconds, below which a ratio mostly compares overheads
 _RESOLUTION = 1e-3  # seconds, of the difference between two processes
 
 
@@ -49,7 +50,7 @@ def sdplib(data: Path, out: Path) -> None:
         "SCS, r_max",
         "s",
     )
-    ratios, audits = [], []
+    ratios, audits, longer = [], [], []
     for path in sorted(path for path in (data / "sdpa").iterdir() if not path.name.startswith("inf")):
         sdp = ld.load(path)
         ours = functools.partial(ld.solve, sdp, tol=TARGET, method="auto")
@@ -59,6 +60,8 @@ def sdplib(data: Path, out: Path) -> None:
         csdp_time, (scs, scs_time) = max(times["peer"] - times["reading"], _RESOLUTION), _scs(sdp)
         ratios.append(csdp_time / times["ours"])
         audits.append((audit_solution(sdp, solution), csdp, scs))
+        if csdp_time > _LONGER and all(result.reaches(TARGET) for result in audits[-1][:2]):
+            longer.append(ratios[-1])
         row(
             path.name.partition(".")[0],
             f"{audits[-1][0].r_max:.0e}",
@@ -72,21 +75,8 @@ def sdplib(data: Path, out: Path) -> None:
         f"{sum(result.reaches(TARGET) for result in column)} at 1e-7" for column in zip(*audits, strict=True)
     ]
     row("all", reached[0], "", "", "", reached[1], "", f"{geometric_mean(ratios):.2f}", reached[2], "")
-    print(f"\nOur X and S lie outside their cones by at most {max(ours.outside for ours, *_ in audits):.0e}.")
-
-
-def easy(data: Path, out: Path) -> None:
-    header("Time to r_max = 1e-7", "Accelerated, s", "auto, s", "ADMM + Newton", "Ratio")
-    for name in RACES:
-        solve = functools.partial(ld.solve, ld.load(instance(data, name)), tol=TARGET)
-        tasks = {
-            "fast": functools.partial(solve, accelerate=True),
-            "auto": functools.partial(solve, method="auto"),
-        }
-        _, solution = (task() for task in tasks.values())
-        times, steps = race(tasks), solution.newton_steps
-        figures = f"{times['fast']:.3g}", f"{times['auto']:.3g}", f"{solution.iterations - steps} + {steps}"
-        row(name, *figures, f"{times['fast'] / times['auto']:.2f}")
+    print(f"\nBoth solve {len(longer)} that take CSDP over {_LONGER} s: {geometric_mean(longer):.2f}.")
+    print(f"Our X and S lie outside their cones by at most {max(ours.outside for ours, *_ in audits):.0e}.")
 
 
 def hard(data: Path, out: Path) -> None:

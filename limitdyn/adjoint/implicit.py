@@ -21,7 +21,7 @@ from ..newton.memory import checked_under_vmap
 from ..newton.metric import product
 from ..problem.equilibration import Equilibration
 from ..problem.operator import Multipliers
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, as_stated
 from .jacobian import Jacobian, Split
 from .settle import Findings, examine, settle
 
@@ -62,7 +62,7 @@ def attach(
         y=y,
         S=sdp.wrap(S),
         Z=sdp.wrap(moving_like(sdp.layout.unwrap(solution.Z), X - solution.sigma * S)),
-        objective=moving_like(solution.objective, -value if sdp.convention == "sdpa" else value),
+        objective=moving_like(solution.objective, as_stated(sdp, value)),
         status=Status(checked_under_vmap(code, budget.bytes, sdp.m) if budget else code),
     )
 

@@ -15,7 +15,7 @@ from ..base.linalg import Count, Scalar, inner
 from ..base.status import CODES, Status
 from ..base.text import shown, summary
 from ..problem.blocks import Matrix
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, as_stated
 from .convergence import local_residual, shortfall
 from .history import History
 from .infeasibility import Rays
@@ -115,10 +115,9 @@ def solution_of(
 ) -> Solution:
     (X, y, S, measures), rays = outcome.point, outcome.rays
     code = jnp.where(outcome.code == CODES["running"], CODES["max_iters"], outcome.code)
-    objective = inner(sdp.c, X)
     if sdp.convention == "sdpa":
         primal, dual = CODES["primal_infeasible"], CODES["dual_infeasible"]
-        code, objective = jnp.where(code == primal, dual, jnp.where(code == dual, primal, code)), -objective
+        code = jnp.where(code == primal, dual, jnp.where(code == dual, primal, code))
     return Solution(
         X=sdp.wrap(X),
         y=y,
@@ -126,7 +125,7 @@ def solution_of(
         Z=sdp.wrap(X - measures.sigma * S),
         status=Status(code),
         iterations=iterations,
-        objective=objective,
+        objective=as_stated(sdp, inner(sdp.c, X)),
         sigma=measures.sigma,
         r_p=measures.r_p,
         r_d=measures.r_d,

@@ -18,7 +18,8 @@ from .arrays import is_traced, under_trace
 
 Function = TypeVar("Function", bound=Callable)
 
-_SMALL = 50_000  # numbers in the arguments, up to which optimising takes longer than it saves
+# Numbers in the arguments, up to which optimising takes longer than it saves.
+_SMALL, _SMALL_FOR_ONCE = 50_000, 2_000_000
 _FEW_PLACES = 100
 _SHORT_RUNS = contextvars.ContextVar("short_runs", default=False)
 
@@ -55,9 +56,12 @@ def compiled(function: Function, build_for: Callable[..., Build], **options: Any
     return cast(Function, call)
 
 
-def _by_size(*arguments: Any, **keywords: Any) -> Build:
-    numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
-    return QUICK if numbers <= _SMALL else FULL
+def _quick_up_to(most: int) -> Callable[..., Build]:
+    def build_for(*arguments: Any, **keywords: Any) -> Build:
+        numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
+        return QUICK if numbers <= most else FULL
+
+    return build_for
 
 
 def for_long_run(data: Any, size: int) -> Build:
@@ -84,9 +88,9 @@ def in_short_runs() -> bool:
 
 def brief(function: Function) -> Function:
     """For work that on a small problem is over sooner than the optimiser would be."""
-    return compiled(function, _by_size)
+    return compiled(function, _quick_up_to(_SMALL))
 
 
 def once(function: Function) -> Function:
     """For a few passes over the data at the start or end of a run, whose tables may be large."""
-    return compiled(function, lambda *_, **__: QUICK)
+    return compiled(function, _quick_up_to(_SMALL_FOR_ONCE))

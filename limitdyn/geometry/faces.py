@@ -11,11 +11,12 @@ from ..admm.convergence import local_residual, shortfall
 from ..admm.solution import Certificate, Solution
 from ..admm.steps import residuals_of
 from ..base.arrays import check_tolerance, is_traced
+from ..base.compiling import once
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.text import summary
-from ..problem.equilibration import Equilibration, equilibrate, equilibrated
-from ..problem.sdp import SDP
+from ..problem.equilibration import Equilibration, rescaled
+from ..problem.sdp import SDP, as_stated
 from .reduction import Reduction, Triple
 from .slater import DUAL, PRIMAL
 from .survey import Survey
@@ -40,6 +41,7 @@ class Face:
     rounds: tuple[str, ...]
     doubt: str | None
     _steps: tuple[tuple[Equilibration, Reduction], ...] = dataclasses.field(repr=False)
+    _units: Equilibration = dataclasses.field(repr=False)  # of the original
 
     def __repr__(self) -> str:
         sizes = f"n = {self.original.n} → {self.sdp.n}", f"m = {self.original.m} → {self.sdp.m}"
@@ -59,10 +61,10 @@ class Face:
         if solution.status.name.endswith("infeasible"):
             raise InputError(f"there is no point to lift: the reduced problem is {solution.status.name}")
         X, S = (np.asarray(self.sdp.flatten(matrix, "the solution")) for matrix in (solution.X, solution.S))
-        units, cautions = equilibrate(self.original), _INNER_CAUTIONS[: 1 if len(self._steps) == 1 else None]
+        cautions = _INNER_CAUTIONS[: 1 if len(self._steps) == 1 else None]
         points = [self._lifted(Triple(X, np.asarray(solution.y), S), caution) for caution in cautions]
         point, measures = min(
-            ((p, _measures(self.original, units, p)) for p in points), key=lambda pair: pair[1]["error"]
+            ((p, _measures(self.original, self._units, p)) for p in points), key=lambda pair: pair[1]["error"]
         )
         return self._solution(solution, point, jax.device_get(measures), tol)
 
@@ -83,7 +85,7 @@ class Face:
             y=y,
             S=sdp.wrap(S),
             Z=sdp.wrap(X - float(reduced.sigma) * S),
-            objective=(-1 if sdp.convention == "sdpa" else 1) * (np.asarray(sdp.c) @ X),
+            objective=as_stated(sdp, np.asarray(sdp.c) @ X),
             certificate=Certificate(0 * y, sdp.wrap(0 * X)),
             **measures,
         )
@@ -95,13 +97,13 @@ def reduce_face(sdp: SDP) -> Face:
 
 
 def reduced_from(survey: Survey) -> Face:
-    original = survey.original
+    original, units = survey.original, survey.units
     steps: list[tuple[Equilibration, Reduction]] = []
     while True:
         step = _next_step(survey)
         if not isinstance(step, tuple):
             rounds = tuple(("primal", "dual")[reduction.side] for _, reduction in steps)
-            return Face(survey.original, original, rounds, step, tuple(steps))
+            return Face(survey.original, original, rounds, step, tuple(steps), units)
         steps.append(step)
         survey = survey.of_another(step[1].reduced)
 
@@ -117,14 +119,14 @@ def _next_step(survey: Survey) -> tuple[Equilibration, Reduction] | str | None:
         found = survey.side(side)
         if found.certificate is None:
             doubts.append(found.doubt)
-        elif reduction := Reduction.of(side, equilibrated(survey.original, units), found):
+        elif reduction := Reduction.of(side, rescaled(survey.original, units, survey.sdp.gram), found):
             return units, reduction
         else:
             doubts.append("a certificate could not be made exact enough to fix its face")
     return "; ".join(dict.fromkeys(filter(None, doubts))) or None
 
 
-@jax.jit
+@once
 def _measures(sdp: SDP, units: Equilibration, point: Triple) -> dict[str, Any]:
     X, y, S = map(jnp.asarray, point)
     residuals, r_local = residuals_of(sdp, X, y, S), local_residual(sdp, units, X, y, S)

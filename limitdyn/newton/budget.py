@@ -57,4 +57,4 @@ def _step_price(sdp: SDP, assembly: float) -> float:
 
 def newton_threads(sdp: SDP) -> AbstractContextManager:
     """A Cholesky factor gains from LAPACK's threads as `eigh` does at a third of its order."""
-    return lapack_threads(max(sdp.layout.largest, sdp.m // 3), "eigh")
+    return lapack_threads(max(sdp.layout.largest, sdp.m // 3))

@@ -48,58 +48,65 @@ class Step(NamedTuple):
     free_ray: Vector  # huge, and a certificate, if the equations of the free variables contradict each other
 
 
-def newton_step(problem: Embedding, point: Point, system: System) -> Step:
-    layout, metric, (_, y, _, tau, kappa, _, scaled) = problem.layout, system.metric, point
-    primal, dual = problem.residuals(point)
-    mu, Lambda, scaled_dual = (
-        complementarity(layout, point),
-        diagonal_matrix(layout, scaled),
-        metric.to_scaled(dual),
-    )
-    c = (Lambda + scaled_dual) / tau
-    gap = kappa + inner(Lambda, Lambda) / tau + inner(dual, point.X) / tau
-    rounding = 16 * epsilon(y.dtype) * norm(point.X)
-    enough = _WANTED * norm(primal) + rounding / 16
-    along_tau = system.solve(-c, problem.b, enough / tau)
-    curvature = inner(problem.b, along_tau.y) - inner(c, along_tau.x) + kappa / tau
+class _Equations:
+    """The linearisation at a point: all that the directions of one step share."""
 
-    def direction(centring: Scalar, last: Direction, trust: Scalar, enough: Scalar) -> Direction:
+    def __init__(self, problem: Embedding, point: Point, system: System):
+        self.problem, self.point, self.system, layout = problem, point, system, problem.layout
+        self.primal, self.dual = problem.residuals(point)
+        self.mu, self.scaled_dual = complementarity(layout, point), system.metric.to_scaled(self.dual)
+        Lambda, tau, kappa = diagonal_matrix(layout, point.scaled), point.tau, point.kappa
+        self.c = (Lambda + self.scaled_dual) / tau
+        self.gap = kappa + inner(Lambda, Lambda) / tau + inner(self.dual, point.X) / tau
+        self.rounding = 16 * epsilon(tau.dtype) * norm(point.X)
+        self.enough = _WANTED * norm(self.primal) + self.rounding / 16
+        self.along_tau = system.solve(-self.c, problem.b, self.enough / tau)
+        self.curvature = inner(problem.b, self.along_tau.y) - inner(self.c, self.along_tau.x) + kappa / tau
+
+    def direction(self, centring: Scalar, last: Direction, trust: Scalar, enough: Scalar) -> Direction:
         """Towards `centring`·μ, with Mehrotra's correction for the second-order terms of `last`."""
-        h, eta = _centring_term(layout, scaled, centring * mu, last, trust), 1 - centring
-        h_tau = centring * mu - tau * kappa - trust * last.dtau * last.dkappa
-        fixed = system.solve(h - eta * scaled_dual, eta * primal, enough)
-        dtau = (eta * gap + h_tau / tau - inner(problem.b, fixed.y) + inner(c, fixed.x)) / curvature
-        dx, dy, dkappa = (
-            fixed.x + dtau * along_tau.x,
-            fixed.y + dtau * along_tau.y,
-            (h_tau - kappa * dtau) / tau,
-        )
-        dS = on_cones(
-            layout, problem.constraints.A.add_adjoint(eta * dual + dtau / tau * (point.S + dual), -dy)
-        )
-        ds = on_cones(layout, h - dx)
+        problem, layout, along_tau = self.problem, self.problem.layout, self.along_tau
+        (_, y, S, tau, kappa, _, scaled), eta = self.point, 1 - centring
+        h = _centring_term(layout, scaled, centring * self.mu, last, trust)
+        h_tau = centring * self.mu - tau * kappa - trust * last.dtau * last.dkappa
+        fixed = self.system.solve(h - eta * self.scaled_dual, eta * self.primal, enough)
+        pull = eta * self.gap + h_tau / tau - inner(problem.b, fixed.y) + inner(self.c, fixed.x)
+        dtau = pull / self.curvature
+        dx, dy = fixed.x + dtau * along_tau.x, fixed.y + dtau * along_tau.y
+        dS = problem.constraints.A.add_adjoint(eta * self.dual + dtau / tau * (S + self.dual), -dy)
+        ds, dkappa = on_cones(layout, h - dx), (h_tau - kappa * dtau) / tau
         error = fixed.error + jnp.abs(dtau) * along_tau.error
         reach = _reach(layout, scaled, dx, ds, jnp.minimum(dtau / tau, dkappa / kappa))
-        return Direction(dx, dy + dtau / tau * y, ds, dS, dtau, dkappa, error, reach)
+        return Direction(dx, dy + dtau / tau * y, ds, on_cones(layout, dS), dtau, dkappa, error, reach)
+
+
+def newton_step(problem: Embedding, point: Point, system: System) -> Step:
+    equations, layout = _Equations(problem, point, system), problem.layout
+    chosen, predicted = _best_direction(equations)
+    # Stay further from the boundary while the steps are short.
+    fraction = 0.9 + 0.09 * jnp.minimum(predicted, chosen.reach)
+    accurate = chosen.error <= _TOLERATED * norm(equations.primal) + equations.rounding
+    free_ray = _free_part(layout, point, equations.along_tau.x)
+    return Step(_move(layout, point, chosen, fraction), accurate, free_ray)
+
+
+def _best_direction(equations: _Equations) -> tuple[Direction, Scalar]:
+    """Of the predictor, unrefined; its corrector; and a corrector of that. Also the predictor's reach."""
 
     def improve(carry: tuple[Direction, Scalar, Count]) -> tuple[Direction, Scalar, Count]:
-        """The predictor, unrefined; its corrector; and a corrector of that, if it gets further."""
         last, predicted, number = carry
         trust = jnp.where(number < 2, 1, jnp.minimum(1.5 * last.reach, 1))
-        new = direction((1 - predicted) ** 3, last, trust, jnp.where(number == 0, jnp.inf, enough))
+        enough = jnp.where(number == 0, jnp.inf, equations.enough)
+        new = equations.direction((1 - predicted) ** 3, last, trust, enough)
         predicted = jnp.where(number == 0, jnp.minimum(new.reach, 1), predicted)
         return select((number < 2) | (new.reach > last.reach), new, last), predicted, number + 1
 
     def worth_more(carry: tuple[Direction, Scalar, Count]) -> Flag:
         return (carry[2] < 2) | ((carry[2] == 2) & (carry[0].reach < 1))
 
-    nothing, zero = jnp.zeros_like(c), jnp.zeros_like(tau)
-    none = Direction(nothing, jnp.zeros_like(y), nothing, nothing, zero, zero, zero, zero)
-    chosen, predicted, _ = lax.while_loop(worth_more, improve, (none, zero + 1, jnp.int32(0)))
-    # Stay further from the boundary while the steps are short.
-    fraction = 0.9 + 0.09 * jnp.minimum(predicted, chosen.reach)
-    accurate = chosen.error <= _TOLERATED * norm(primal) + rounding
-    return Step(_move(layout, point, chosen, fraction), accurate, _free_part(layout, point, along_tau.x))
+    nothing, y, zero = map(jnp.zeros_like, (equations.c, equations.point.y, equations.mu))
+    none = Direction(nothing, y, nothing, nothing, zero, zero, zero, zero)
+    return lax.while_loop(worth_more, improve, (none, zero + 1, jnp.int32(0)))[:2]
 
 
 def _centring_term(layout: Layout, scaled: Array, target: Scalar, last: Direction, trust: Scalar) -> Vector:
@@ -161,9 +168,8 @@ def _inside(layout: Layout, Lambda: Vector, step: Direction, length: Scalar, mar
 
     if layout.largest < LANCZOS_FROM:
         return length
-    return lax.while_loop(outside, lambda carry: (_RETREAT * carry[0], carry[1] + 1), (length, jnp.int32(0)))[
-        0
-    ]
+    start = length, jnp.int32(0)
+    return lax.while_loop(outside, lambda carry: (_RETREAT * carry[0], carry[1] + 1), start)[0]
 
 
 def _rescaled(R: Stack, x: Stack, s: Stack) -> tuple[Stack, Array]:

@@ -112,11 +112,11 @@ def equilibrated_gram(sdp: SDP, units: Equilibration) -> Gram | None:
 
 def equilibrated(sdp: SDP, units: Equilibration) -> SDP:
     """The problem in these units. Host work, for concrete data."""
-    return _rescaled(sdp, units, equilibrated_gram(sdp, units))
+    return rescaled(sdp, units, equilibrated_gram(sdp, units))
 
 
 @once
-def _rescaled(sdp: SDP, units: Equilibration, gram: Gram | None) -> SDP:
+def rescaled(sdp: SDP, units: Equilibration, gram: Gram | None) -> SDP:
     return units.apply(sdp, gram)
 
 

@@ -253,6 +253,11 @@ def with_factor(sdp: SDP) -> SDP:
     return dataclasses.replace(sdp, gram=gram_of(sdp.A, sdp.gram))
 
 
+def as_stated(sdp: SDP, objective: Any) -> Any:
+    """⟨C, X⟩ in the problem's convention."""
+    return -objective if sdp.convention == "sdpa" else objective
+
+
 def check_problem(sdp: Any) -> None:
     """Refuse anything but a single problem."""
     if not isinstance(sdp, SDP):

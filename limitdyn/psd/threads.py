@@ -8,12 +8,7 @@ from contextlib import AbstractContextManager
 
 from threadpoolctl import ThreadpoolController
 
-from .fast.householder import HOUSEHOLDER_FROM
-
 _THREADS_PAY_FROM = 400
-_REDUCTION_DOMINATES_FROM = 1500
-
-
 _IN_FORCE = threading.Lock()
 
 
@@ -32,13 +27,10 @@ def _one_thread() -> Iterator[None]:
         yield
 
 
-def lapack_threads(order: int, projection: str) -> AbstractContextManager:
+def lapack_threads(order: int) -> AbstractContextManager:
     """One LAPACK thread within the block, unless LAPACK has much to do at this order.
 
-    OpenBLAS's idle threads spin on the cores that XLA needs next, which costs more than they gain on small
-    matrices, and on larger ones whose projection is mostly XLA's products.
+    OpenBLAS's idle threads spin on the cores that XLA needs next. On small matrices that costs more than
+    they gain.
     """
-    mostly_products = projection != "eigh" and HOUSEHOLDER_FROM <= order < _REDUCTION_DOMINATES_FROM
-    if order < _THREADS_PAY_FROM or mostly_products:
-        return _one_thread()
-    return contextlib.nullcontext()
+    return _one_thread() if order < _THREADS_PAY_FROM else contextlib.nullcontext()

@@ -93,7 +93,7 @@ def _run(
         part = stored.pop(start, None)
         if part is None:
             cells = np.minimum(np.arange(start, start + chunk, dtype=np.int32), grid.size - 1)
-            with lapack_threads(grid.sdp.layout.largest, options.get("projection", "auto")):
+            with lapack_threads(grid.sdp.layout.largest):
                 part = _to_host(compiled(data, _place(cells, mesh, _CELLS)))
             part = jax.tree.map(operator.itemgetter(slice(grid.size - start)), part)
             parts.store(section, start, part)

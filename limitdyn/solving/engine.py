@@ -74,7 +74,7 @@ class Engine(eqx.Module):
         return Opening.of(self.sdp, first)
 
     def admm_threads(self) -> AbstractContextManager:
-        return lapack_threads(self.sdp.layout.largest, self.method.projection)
+        return lapack_threads(self.sdp.layout.largest)
 
 
 class ADMMEngine(Engine):

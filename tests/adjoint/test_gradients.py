@@ -64,6 +64,7 @@ def test_accelerated_iterations_refuse_to_be_differentiated():
         jax.grad(lambda sigma: ld.solve(random_sdp(), sigma, 0, 50, accelerate=True).objective)(1.0)
 
 
+@pytest.mark.slow
 def test_tuning_with_a_line_search():
     tuned = ld.tune_sigma([random_sdp()], 10, sigma=30.0, steps=4, optimiser=optax.lbfgs())
     assert tuned.losses[-1] < tuned.losses[0] - 0.5
@@ -81,6 +82,7 @@ def test_limit_map_against_the_closed_form():
         assert_allclose(np.vdot(gradient, ld.sdp2(*direction).H), np.vdot(weights, up - down) / 2, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_limit_dynamics_through_a_spike():
     example, weights = ld.sdp3(1.6, 1e-3), symmetric(np.random.default_rng(0), 6)
     point = ld.KKTPoint(example.sdp, example.X, example.S, strict=(example.X_strict, example.S_strict))

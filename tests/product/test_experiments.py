@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import limitdyn as ld
 from experiments import campaign
-from experiments.figures import cones, field, horizon, ramps, spikes, switch, tracking
+from experiments.figures import cones, field, horizon, ramps, spikes, splittings, switch, tracking
 
 
 def claims_of(script):
@@ -20,6 +20,7 @@ def matching(claims, words):
     return values
 
 
+@pytest.mark.slow
 def test_tracking():
     claims = claims_of(tracking)
     assert_allclose(matching(claims, "slope of ‖ΔZ‖"), 2, atol=0.02)
@@ -52,6 +53,11 @@ def test_horizon():
     assert abs(slope - 1) < 0.15 and error < 0.003
 
 
+@pytest.mark.slow
+def test_splittings():
+    assert max(claims_of(splittings).values()) < 0.02
+
+
 def test_cones():
     on_tangent, off_tangent = claims_of(cones).values()
     assert on_tangent < 1e-12 and off_tangent > 0.1
@@ -71,5 +77,5 @@ def test_campaign_classifies_skips_and_resumes(tmp_path, monkeypatch):
     assert "skipped" in first.stderr and "cnhil10" in first.stderr and len(campaign.GROUPS) == 25
     assert (tmp_path / "out/experiment-1.png").exists() and (tmp_path / "out/experiment-2.png").exists()
 
-    monkeypatch.setattr(ld, "diagnose", lambda path, **_: ld.load(path) and pytest.fail("it ran again"))
+    monkeypatch.setattr(ld, "diagnose", lambda *_, **__: pytest.fail("it ran again"))
     assert CliRunner().invoke(campaign.main, arguments, catch_exceptions=False).stdout == first.stdout

@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from jax import export
 
 import limitdyn as ld
-from limitdyn.psd.fast.householder import HOUSEHOLDER_FROM
 
 F32 = np.float32
 
@@ -41,7 +40,6 @@ def forecast():
 CASES = {
     "small solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), accelerate=True),
     "tracked solve": lambda: vmapped_solve(ld.load("maxcut-64", dtype=F32)),
-    "large solve": lambda: vmapped_solve(ld.load(f"maxcut-{HOUSEHOLDER_FROM}", dtype=F32)),
     "polynomial solve": lambda: vmapped_solve(ld.load("sdp3", dtype=F32), projection="polynomial"),
     "sparse factor": lambda: vmapped_solve(chain_program()),
     "auto": lambda: vmapped_solve(ld.load("maxcut-100", dtype=F32), method="auto"),

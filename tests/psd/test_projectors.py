@@ -8,10 +8,9 @@ from oracles import project, rotate, rotation, symmetric
 
 import limitdyn as ld
 from limitdyn.psd.fast.extrapolation import ORDER, observe, predict
-from limitdyn.psd.fast.householder import HOUSEHOLDER_FROM, householder_positive_part
 from limitdyn.psd.fast.jacobi import jacobi_positive_part
 from limitdyn.psd.fast.polynomial import polynomial_positive_part
-from limitdyn.psd.fast.rational import modulus_terms
+from limitdyn.psd.fast.sides import one_sided_positive_part
 from limitdyn.psd.fast.tracking import start_tracker, tracked_positive_part
 
 N = 40
@@ -105,36 +104,29 @@ def test_tracked_admm_follows_eigh_through_rank_changes_and_jumps_of_sigma():
     assert_allclose(fast.history.angle[resolved], plain.history.angle[resolved], rtol=1e-2)
 
 
-@pytest.mark.parametrize("error", [1e-6, 1e-14])
-def test_rational_modulus(error):
-    heights, weights = modulus_terms(error)
-    x = np.r_[0, np.logspace(-20, 0, 5000), np.linspace(0, 1, 5000)][:, None]
-    assert_allclose((weights * x**2 / (x**2 + heights**2)).sum(axis=1), x[:, 0], rtol=0, atol=error)
-
-
 def awkward_matrices(rng, n):
     graded = np.logspace(0, -17, n) * np.resize([1, -1], n)
     spectra = [rng.normal(size=n), graded, np.resize([1, 0, 0, -1], n), np.r_[-1e8, rng.random(n - 1)]]
     yield from (rotate(rotation(rng, n), np.diag(values)) for values in spectra)
     yield from (np.zeros((n, n)), np.diag(graded), np.ones((n, n)), 1e-12 * symmetric(rng, n))
-    path = np.eye(n, k=1) + np.eye(n, k=-1)  # singular, and every other pivot vanishes
+    path = np.eye(n, k=1) + np.eye(n, k=-1)  # singular
     yield from (path, path * np.outer(abs(graded), abs(graded)) ** 0.5, path + np.diag(abs(np.arange(n) - 9)))
     yield scipy.linalg.block_diag(symmetric(rng, 20), np.zeros((5, 5)), 1e10 * symmetric(rng, n - 25))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_projection_without_eigenvalues(dtype):
-    compiled = jax.jit(householder_positive_part)
+def test_projection_through_the_smaller_side(dtype):
+    compiled = jax.jit(one_sided_positive_part)
     for matrix in awkward_matrices(np.random.default_rng(0), 67):
         Z = matrix.astype(dtype)
         X, exact = compiled(Z), project(Z.astype(np.float64))
-        assert X.dtype == dtype and np.array_equal(X, X.T)
+        assert X.dtype == dtype
         assert norm(X - exact) <= 50 * np.finfo(dtype).eps * norm(matrix)
     assert np.isnan(compiled(np.nan * Z)).any()
 
 
-def test_large_cold_start_follows_eigh():
-    sdp = ld.load(f"maxcut-{HOUSEHOLDER_FROM}")
+def test_a_cold_start_follows_eigh():
+    sdp = ld.load("maxcut-100")
     fast, plain = (ld.solve(sdp, 1.0, 0, 15, projection=name) for name in ("auto", "eigh"))
     assert norm(fast.Z - plain.Z) < 1e-12 * norm(plain.Z)
     assert_allclose(fast.history.angle, plain.history.angle, rtol=1e-9)

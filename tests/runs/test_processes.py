@@ -96,13 +96,13 @@ def test_overlapping_solves_give_the_threads_back():
     entered, leave = threading.Event(), threading.Event()
 
     def later():
-        with lapack_threads(5, "auto"):
+        with lapack_threads(5):
             entered.set()
             leave.wait()
 
     with threadpool_limits(2, "blas"):
         before, thread = counts(), threading.Thread(target=later)
-        with lapack_threads(5, "auto"):
+        with lapack_threads(5):
             thread.start()
             entered.wait()
             during = counts()

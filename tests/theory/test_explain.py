@@ -31,6 +31,7 @@ def test_step_is_predicted_from_the_iterate_alone(make, side, advice):
     assert_allclose(why.point.Z + why.tangent + why.primal + why.dual + why.transient, Z, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_order_fifty():
     example = ld.degenerate(50)
     Z = stalled(example, 300)

@@ -32,9 +32,9 @@ class Ledger(eqx.Module):
     def charged(self, cost: Scalar) -> "Ledger":
         return Ledger(self.age + 1, self.spent + cost, 0.9 * self.recent + 0.1 * cost, self.pause, self.wait)
 
-    def reopened(self, untracked_cost: float) -> "Ledger":
+    def reopened(self) -> "Ledger":
         """A new account. A spell that did not pay earns a rest, longer for a large loss or a repeated one."""
-        resting, loss = self.wait > 0, self.spent - untracked_cost * self.age
+        resting, loss = self.wait > 0, self.spent - EIGH_COST * self.age
         longer = jnp.maximum(2 * self.pause, jnp.ceil(_PAUSE_PER_LOSS * loss).astype(jnp.int32))
         pause = jnp.where(resting, self.pause, jnp.where(loss < 0, 0, jnp.minimum(longer, _LONGEST_PAUSE)))
         zero = jnp.zeros_like(self.spent)

@@ -14,11 +14,9 @@ Whenever that or either condition fails, Z is projected from scratch.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -27,13 +25,11 @@ from ...base.control import in_place, select
 from ...base.linalg import Count, Flag, Scalar, Square, matmul, norm
 from .extrapolation import ORDER, Differences, observe, predict
 from .guard import Tube, check_rank, is_positive_definite
-from .householder import HOUSEHOLDER_FROM, householder_positive_part
 from .ledger import EIGH_COST, Ledger
 from .sides import Spectrum, one_sided_positive_part, width_index, widths
 from .subspace import Reference, converge
 
 _NOISE = 20  # a residual within this factor of what `eigh` leaves is taken for noise
-_HOUSEHOLDER_COST = 0.8 * EIGH_COST
 _LEAST_SHARE = 0.04  # of the order; a narrower product is bound by memory, and no quicker
 _TRYING_COST, _MOST_PASSES = 0.6 * EIGH_COST, 12  # beyond which an attempt gives up
 
@@ -80,22 +76,13 @@ def tracked_positive_part(Z: Square, tracker: Tracker, allowance: Scalar) -> tup
         (jnp.array(False), tracker.tube),
     )
 
-    missed, (untracked, cost) = ~same_rank, _untracked(len(Z))
-    ledger = select(missed, attempt.ledger.reopened(cost), attempt.ledger)
+    missed = ~same_rank
+    ledger = select(missed, attempt.ledger.reopened(), attempt.ledger)
     error = jnp.where(missed, 0, attempt.error)
     tracker = Tracker(reference, attempt.differences, tube, ledger, error, tracker.misses + missed)
     X = in_place(~missed & (reference.side < 0), jnp.add, Z, attempt.P)
-    X = in_place(missed & (ledger.wait > 0), lambda Z, _: untracked(Z), Z, X)
+    X = in_place(missed & (ledger.wait > 0), lambda Z, _: one_sided_positive_part(Z), Z, X)
     return in_place(missed & (ledger.wait == 0), _restart, Z, (X, tracker))
-
-
-def _untracked(n: int) -> tuple[Callable[[Square], Square], float]:
-    """The quickest projection that leaves no eigenvectors behind, and its cost."""
-    if n < HOUSEHOLDER_FROM:
-        return one_sided_positive_part, EIGH_COST
-    choices = {"cpu": householder_positive_part, "default": one_sided_positive_part}
-    cost = _HOUSEHOLDER_COST if jax.default_backend() == "cpu" else EIGH_COST
-    return functools.partial(lax.platform_dependent, **choices), cost
 
 
 def _attempt(Z: Square, tracker: Tracker, tolerance: Scalar, slack: Scalar) -> Attempt:
