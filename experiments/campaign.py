@@ -1,5 +1,6 @@
 """The paper's Experiments I and II over a folder of Mittelmann's instances."""
 
+import dataclasses
 import json
 import math
 import re
@@ -71,6 +72,22 @@ def run_instance(path: Path, folder: Path, max_iters: int, work: float, seconds:
         sys.exit(INTERRUPTED)
     marker.write_text(budget)
     return run
+
+
+def with_way_out(run: ld.Run, path: Path, folder: Path, seconds: float | None) -> ld.Run:
+    """`diagnose` tries "auto" only on a stall. This tries it on any other run that has not finished."""
+    if run.report["escape"] or classify(run) in ("easy", "infeasible"):
+        return run
+    earlier = ld.load_run(folder).report if (folder / "report.json").exists() else {}
+    if earlier.get("problem") != (name := f"{path.name} from iteration {run.report['iterations']}"):
+        options: dict = {"out": folder, "overwrite": True, "time_limit": seconds and seconds / 3}
+        earlier = ld.run(
+            path, method="auto", tol=run.report["tol"], init=run.solution, name=name, **options
+        ).report
+    if earlier["status"] == "interrupted":
+        (folder / "report.json").unlink()
+        sys.exit(INTERRUPTED)
+    return dataclasses.replace(run, report={**run.report, "escape": earlier})
 
 
 def table(runs: dict[str, ld.Run]) -> str:
@@ -188,7 +205,8 @@ def main(
         runs = {}
         for name, path in files.items():
             try:
-                runs[name] = run_instance(path, out / path.name, max_iters, work, seconds)
+                run = run_instance(path, out / path.name, max_iters, work, seconds)
+                runs[name] = with_way_out(run, path, out / f"{path.name}-auto", seconds)
             except ld.InputError as error:  # one bad file must not cost the others their turn
                 click.echo(f"skipped: {printable(str(error))}", err=True)
         if not runs:

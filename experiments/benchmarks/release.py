@@ -69,7 +69,7 @@ def _printed(tree: Path, code: str, *arguments: Path) -> float:
 
 def _readme_command(tree: Path) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "limitdyn", "diagnose", "--out", Path(folder, "demo")]
+        command = [sys.executable, "-m", "limitdyn", "diagnose", "--out", f"{folder}/demo"]
         began = time.perf_counter()
         subprocess.check_output(command, cwd=tree, env=os.environ | {"XDG_CACHE_HOME": folder})
         return time.perf_counter() - began

@@ -165,7 +165,7 @@ def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:
     if type(sigma) in (Balanced, Adaptive):  # whose numbers, as arrays, can change without compiling
         return jax.tree.map(lambda leaf: leaf if eqx.is_array(leaf) else np.asarray(leaf), sigma)
     if isinstance(sigma, SigmaRule):
-        return sigma
+        return _with_floats_as_arrays(sigma, dtype)
     if not callable(sigma):
         arrays.check_positive(sigma, "sigma")
         return Fixed(arrays.on_device(sigma, dtype))
@@ -175,3 +175,23 @@ def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:
     # schedules stay as they are, so that a second call finds the compiled loop.
     converted = eqx.filter_closure_convert(sigma, first)
     return Scheduled(converted if arrays.is_traced(converted) else Schedule(sigma))
+
+
+def _with_floats_as_arrays(rule: SigmaRule, dtype: np.dtype) -> SigmaRule:
+    """So that they can change without compiling; unless the rule needs them as Python's own numbers."""
+    widest = dtype == jax.dtypes.canonicalize_dtype(float)  # or an array would widen the rule's arithmetic
+    if not (widest and any(isinstance(leaf, float) for leaf in jax.tree.leaves(rule))):
+        return rule
+    lifted = jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, rule)
+    try:
+        eqx.filter_eval_shape(_iterated, lifted, np.dtype(dtype))
+    except TypeError:  # it branches on one, or its state changes type
+        return rule
+    return lifted
+
+
+@eqx.filter_jit
+def _iterated(rule: SigmaRule, dtype: np.dtype) -> Any:
+    sigma, state = first_sigma(rule, dtype)
+    feedback = Feedback(jnp.int32(1), sigma, sigma, sigma, sigma, sigma, jnp.array(False))
+    return jax.lax.fori_loop(0, 1, lambda _, old: rule.update(old, feedback)[1], state)

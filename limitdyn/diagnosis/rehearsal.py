@@ -30,7 +30,10 @@ def rehearsed(job: Job, shared: dict, forecast: bool, escape: bool) -> Iterator[
     wanted = [task for task, wish in ((_forecast, forecast), (_escape, escape)) if wish and everywhere]
     with short_runs(), concurrent.futures.ThreadPoolExecutor(1) as thread:
         tasks = [thread.submit(contextvars.copy_context().run, task, job, shared) for task in wanted]
-        yield lambda: concurrent.futures.wait(tasks)
+        try:
+            yield lambda: concurrent.futures.wait(tasks)
+        finally:
+            thread.shutdown(cancel_futures=True)
 
 
 def _forecast(job: Job, shared: dict) -> None:

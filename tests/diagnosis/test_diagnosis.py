@@ -1,15 +1,26 @@
 import json
+import threading
 
 import numpy as np
 import pytest
+from jax._src import compiler
 from numpy.testing import assert_allclose, assert_array_equal
 
 import limitdyn as ld
 from limitdyn.diagnosis.evidence import spikes_of
 
 
-def test_default_problem_tells_the_whole_story(tmp_path):
+def test_default_problem_tells_the_whole_story(tmp_path, monkeypatch):
+    loops, build = [], compiler.compile_or_get_cached
+
+    def noting(backend, module, *arguments, **options):
+        if "advance" in str(module.operation.attributes["sym_name"]):
+            loops.append(threading.current_thread() is threading.main_thread())
+        return build(backend, module, *arguments, **options)
+
+    monkeypatch.setattr(compiler, "compile_or_get_cached", noting)
     diagnosis = ld.diagnose(out=tmp_path)
+    assert (loops.count(True), loops.count(False)) == (2, 4)  # the forecast and the way out are rehearsed
     assert diagnosis.verdict == "second_order_stall" and diagnosis.spikes == []
     assert diagnosis.cause["kind"] == "singular_point"
     assert_allclose(list(diagnosis.slopes.values()), [1, -1, 0, 0], atol=0.1)

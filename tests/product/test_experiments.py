@@ -79,3 +79,10 @@ def test_campaign_classifies_skips_and_resumes(tmp_path, monkeypatch):
 
     monkeypatch.setattr(ld, "diagnose", lambda *_, **__: pytest.fail("it ran again"))
     assert CliRunner().invoke(campaign.main, arguments, catch_exceptions=False).stdout == first.stdout
+
+
+def test_campaign_tries_auto_on_a_run_too_short_to_judge(tmp_path):
+    ld.write_sdpa(ld.degenerate(8, trap=1e-3).sdp, tmp_path / "foot.dat-s")
+    arguments = [str(tmp_path), "--out", str(tmp_path / "out"), "--work", str(20 * 8**3)]
+    cells = CliRunner().invoke(campaign.main, arguments, catch_exceptions=False).stdout.split(" | ")
+    assert "20" in cells and cells[-2] == "undecided" and float(cells[-3]) < 1e-9

@@ -10,6 +10,7 @@ from jax._src import compiler
 from problems import random_sdp
 
 import limitdyn as ld
+from limitdyn.base.compiling import FULL, for_long_run
 
 
 @pytest.fixture
@@ -47,3 +48,40 @@ def test_equal_schedules_share_a_program_and_others_do_not(counting):
         same = ld.solve(sdp, optax.exponential_decay(1.0, 10, 2.0), 0, 11)
     other = ld.solve(sdp, optax.exponential_decay(1.0, 10, 3.0), 0, 11)
     assert not programs and jax.device_get((same.sigma, other.sigma)) == pytest.approx((2, 3))
+
+
+class Growing(ld.SigmaRule):
+    factor: float
+
+    def init(self):
+        return 1.0, None
+
+    def update(self, state, feedback):
+        return self.factor * feedback.sigma, state
+
+
+class Branching(Growing):
+    def update(self, state, feedback):
+        return (self.factor if self.factor > 1 else 1.0) * feedback.sigma, state
+
+
+def test_a_users_rule_may_change_its_numbers_or_branch_on_them(counting):
+    sdp = random_sdp()
+    ld.solve(sdp, Growing(2.0), 0, 3)
+    with counting() as programs:
+        other = ld.solve(sdp, Growing(3.0), 0, 3)
+    assert not programs and float(other.sigma) == 9
+    assert float(ld.solve(sdp, Branching(0.5), 0, 3).sigma) == 1
+
+
+def test_a_flag_that_the_user_set_is_left_alone(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert FULL.options()["xla_backend_optimization_level"] == 1
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    assert "xla_backend_optimization_level" not in FULL.options()
+
+
+def test_many_scatters_get_the_newer_emitters():
+    few, many = ld.load("maxcut-100"), ld.load("hamming-6-2-3")
+    assert not for_long_run(few, few.layout.size).newer_emitters
+    assert for_long_run(many, many.layout.size) == FULL
