@@ -78,10 +78,19 @@ def scs(data: Path, out: Path) -> None:
 
 
 def splittings(data: Path, out: Path) -> None:
-    choices = ld.ADMM(), ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG()
-    header("Accelerated, to r_max = 1e-7: iterations, seconds", *map(name_of, choices))
-    for name in ("theta1", "qap5", "truss1"):
-        sdp = ld.load(instance(data, name))
-        tasks = {c: functools.partial(ld.solve, sdp, tol=1e-7, accelerate=True, splitting=c) for c in choices}
-        counts = {choice: int(task().iterations) for choice, task in tasks.items()}
-        row(name, *(f"{counts[choice]}, {time:.2g}" for choice, time in race(tasks).items()))
+    """Accelerated, as in "auto". A run that has not finished in 4000 iterations counts as it stands."""
+    choices = {"plain": None} | {
+        name_of(choice): choice
+        for choice in (ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG())
+    }
+    header("To r_max = 1e-7: iterations, seconds", *choices)
+    ratios = []
+    for name in (name for name in RACES if name != "theta-102"):  # whose runs are far longer
+        solve = functools.partial(
+            ld.solve, ld.load(instance(data, name)), None, TARGET, 4000, accelerate=True
+        )
+        tasks = {label: functools.partial(solve, splitting=choice) for label, choice in choices.items()}
+        counts, times = {label: int(task().iterations) for label, task in tasks.items()}, race(tasks)
+        ratios.append([time / times["plain"] for time in times.values()])
+        row(name, *(f"{counts[label]}, {time:.2g}" for label, time in times.items()))
+    row("time over plain's", *(f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .arrays import epsilon
+from .compiling import once
 from .linalg import Count, Flag, Matrices, matmul, symmetrise, to_basis
 
 Pairs = tuple[Float[Array, "*batch n"], Matrices]
@@ -51,7 +52,9 @@ def _platform_is_coarse() -> bool:
         return thread.submit(probe).result()
 
 
-_probe = jax.jit(functools.partial(lax.linalg.eigh, symmetrize_input=False))
+@once
+def _probe(A: Matrices) -> tuple[Matrices, Array]:
+    return lax.linalg.eigh(A, symmetrize_input=False)
 
 
 def _refined(A: Matrices, Q: Matrices) -> Pairs:

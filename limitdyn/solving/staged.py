@@ -26,6 +26,7 @@ from .engine import Engine, Progress, reopened
 from .phases import Course, Phases, Stage, goes_on, iterations
 
 _NO_LIMIT = 2**31 - 1
+_TINY = 400  # unknowns, up to which optimising costs as much as hundreds of whole runs
 
 
 class StagedEngine(Engine):
@@ -135,7 +136,7 @@ def _status(course: Course, until: Count) -> tuple[Any, Count]:
 
 def _build(inputs: tuple[StagedEngine, Count, Stage], _: Course) -> Build:
     engine, stage = inputs[::2]
-    if stage in (Stage.ENTER, Stage.LEAVE):
+    if stage in (Stage.ENTER, Stage.LEAVE) or (engine.budget and engine.sdp.layout.size <= _TINY):
         return QUICK
     return for_long_run(engine.sdp if stage == Stage.ADMM else engine, engine.sdp.layout.size)
 
