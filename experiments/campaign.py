@@ -137,7 +137,7 @@ def grid(runs: dict[str, ld.Run], *painters: Callable[[Axes, ld.Run], None]) -> 
             paint(ax, run)
             ax.grid(alpha=0.25)
             if level == 0:
-                ax.set_title(f"{printable(name)}: {classify(run)}", parse_math=False, fontweight="bold")
+                ax.set_title(f"{printable(name)}\n{classify(run)}", parse_math=False, fontweight="bold")
             if cell == 0 or len(painters) == 1:
                 ax.legend(fontsize=7)
     return figure
