@@ -15,24 +15,29 @@ Stack = Float[np.ndarray, "batch n n"]
 
 
 def gradients(data: Path, out: Path) -> None:
-    header("Max-cut", "Solve, s", "Gradient, s", "Over the solve", "Error", "diffcp, s", "Its error", "Ratio")
+    columns = "Solve, s", "Gradient, s", "Over the solve", "Error", "diffcp, s", "Its error", "Ratio"
+    header("Max-cut", "Method", *columns)
     for n, count in ((100, 1), (10, 256)):
-        _compare(n, count)
+        for method in ("admm", "newton"):
+            _compare(n, count, method)
 
 
-def _compare(n: int, count: int) -> None:
+def _compare(n: int, count: int, method: str) -> None:
     """Errors are medians over the batch, in one direction, against central differences of tight solves."""
     costs, W, direction = ((M + M.mT) / 2 for M in np.random.default_rng(0).normal(size=(3, count, n, n)))
     sdp = ld.maxcut(np.zeros((n, n)))
 
-    def values(C: Array, tol: float = 1e-8) -> Array:
-        solve = lambda cost: ld.solve(sdp.replace(C=cost), tol=tol, accelerate=True).X  # noqa: E731
+    def values(C: Array, tol: float = 1e-8, method: str = method) -> Array:
+        def solve(cost: Array) -> Array:
+            return ld.solve(sdp.replace(C=cost), tol=tol, accelerate=method == "admm", method=method).X
+
         return (W * (jax.vmap(solve)(C) if count > 1 else solve(C[0]))).sum(axis=(1, 2))
 
     forward, gradient = jax.jit(values), jax.jit(jax.grad(lambda C: values(C).sum()))
-    expected = (forward(costs + 1e-5 * direction, 1e-13) - forward(costs - 1e-5 * direction, 1e-13)) / 2e-5
+    up, down = (values(costs + step * direction, 1e-13, "admm") for step in (1e-5, -1e-5))
+    expected = (up - down) / 2e-5
     tasks = {
-        "solve": lambda: forward(costs, 1e-8),
+        "solve": lambda: forward(costs),
         "ours": lambda: gradient(costs),
         "peer": lambda: _diffcp(costs, W),
     }
@@ -41,6 +46,7 @@ def _compare(n: int, count: int) -> None:
     solve, both, peer = race(tasks).values()
     row(
         f"{count} of order {n}",
+        "accelerated" if method == "admm" else method,
         f"{solve:.2g}",
         f"{both:.2g}",
         f"{both / solve:.2f}",

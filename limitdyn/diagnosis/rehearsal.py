@@ -27,7 +27,8 @@ def rehearsed(job: Job, shared: dict, forecast: bool, escape: bool) -> Iterator[
         return
     # A setting made by a context manager would not reach another thread.
     everywhere = jax.config.read("jax_enable_x64") and jax.config.jax_default_device is None  # type: ignore[attr-defined]
-    wanted = [task for task, wish in ((_forecast, forecast), (_escape, escape)) if wish and everywhere]
+    wishes = {_forecast: forecast, _escape: escape, _figure: job.driver.folder is not None}
+    wanted = [task for task, wish in wishes.items() if wish and everywhere]
     with short_runs(), concurrent.futures.ThreadPoolExecutor(1) as thread:
         tasks = [thread.submit(contextvars.copy_context().run, task, job, shared) for task in wanted]
         try:
@@ -45,3 +46,7 @@ def _forecast(job: Job, shared: dict) -> None:
 def _escape(job: Job, shared: dict) -> None:
     engine, first = probes.escape_plan(job.sdp, job.solution, job.tol, **shared)
     engine.rehearse(first)
+
+
+def _figure(job: Job, shared: dict) -> None:
+    from .. import plots  # noqa: F401  Matplotlib takes a second or two to load
