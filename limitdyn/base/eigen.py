@@ -53,8 +53,8 @@ def _platform_is_coarse() -> bool:
 
 
 @once
-def _probe(A: Matrices) -> tuple[Matrices, Array]:
-    return lax.linalg.eigh(A, symmetrize_input=False)
+def _probe(A: Float[np.ndarray, "2 2"]) -> tuple[Matrices, Array]:
+    return lax.linalg.eigh(jnp.asarray(A), symmetrize_input=False)
 
 
 def _refined(A: Matrices, Q: Matrices) -> Pairs:
