@@ -166,7 +166,7 @@ def instances(folder: Path, wanted: list[str] | None) -> tuple[dict[str, Path], 
     files = {
         _SUFFIX.sub("", path.name): path
         for path in sorted([*folder.glob("*/*"), *folder.iterdir()])
-        if _SUFFIX.search(path.name)
+        if _SUFFIX.search(path.name) and path.is_file()  # a stored run is a folder named after its file
     }
     if wanted is None:
         return files, []

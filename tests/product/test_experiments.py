@@ -78,7 +78,8 @@ def test_campaign_classifies_skips_and_resumes(tmp_path, monkeypatch):
     assert (tmp_path / "out/experiment-1.png").exists() and (tmp_path / "out/experiment-2.png").exists()
 
     monkeypatch.setattr(ld, "diagnose", lambda *_, **__: pytest.fail("it ran again"))
-    assert CliRunner().invoke(campaign.main, arguments, catch_exceptions=False).stdout == first.stdout
+    again = CliRunner().invoke(campaign.main, arguments, catch_exceptions=False)
+    assert again.stdout == first.stdout, again.stderr
 
 
 def test_campaign_tries_auto_on_a_run_too_short_to_judge(tmp_path):
