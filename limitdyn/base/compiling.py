@@ -21,6 +21,11 @@ Function = TypeVar("Function", bound=Callable)
 # Numbers in the arguments, up to which optimising takes longer than it saves.
 _SMALL, _SMALL_FOR_ONCE = 50_000, 2_000_000
 _FEW_PLACES = 100
+# A norm of an expression is then one kernel, not three or a library call on a temporary array.
+_FUSED_SUMS = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 _SHORT_RUNS = contextvars.ContextVar("short_runs", default=False)
 
 
@@ -28,10 +33,13 @@ class Build(NamedTuple):
     level: int  # 1 already vectorises; higher ones compile half as long again, to code no faster
     newer_emitters: bool  # they compile half as long again, but the older ones scatter several times slower
 
-    def options(self) -> dict[str, Any]:
-        wanted = {"xla_backend_optimization_level": self.level}
+    def options(self, double: bool = False) -> dict[str, Any]:
+        """Only in `double` precision are long sums accurate enough without XLA's tree of partial sums."""
+        wanted: dict[str, Any] = {"xla_backend_optimization_level": self.level}
         if jax.__version_info__ < (0, 11):  # later versions have only the newer emitters
             wanted["xla_cpu_use_fusion_emitters"] = self.newer_emitters
+        if double:
+            wanted |= {name: value for name, value in _FUSED_SUMS.items() if _is_known(name, value)}
         return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
@@ -43,17 +51,31 @@ def compiled(function: Function, build_for: Callable[..., Build], **options: Any
     nested = eqx.filter_jit(function, **options)
 
     @functools.cache
-    def built(build: Build) -> Callable:
-        flags: dict[str, Any] = {"compiler_options": build.options()}
+    def built(build: Build, double: bool) -> Callable:
+        flags: dict[str, Any] = {"compiler_options": build.options(double)}
         return eqx.filter_jit(function, **options, **flags)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if under_trace() or is_traced(arguments, keywords) or jax.default_backend() != "cpu":
             return nested(*arguments, **keywords)
-        return built(build_for(*arguments, **keywords))(*arguments, **keywords)
+        return built(build_for(*arguments, **keywords), _is_double(arguments))(*arguments, **keywords)
 
     return cast(Function, call)
+
+
+def _is_double(data: Any) -> bool:
+    return any(eqx.is_array(leaf) and leaf.ndim and leaf.dtype == "float64" for leaf in jax.tree.leaves(data))
+
+
+@functools.cache
+def _is_known(option: str, value: str) -> bool:
+    """XLA's options come and go, and it refuses a whole program for one that it does not have."""
+    try:
+        jax.jit(lambda: None).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _quick_up_to(most: int) -> Callable[..., Build]:

@@ -1,6 +1,7 @@
 """What does not change a program does not compile one."""
 
 import contextlib
+import math
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jax._src import compiler
 from problems import random_sdp
 
 import limitdyn as ld
-from limitdyn.base.compiling import FULL, for_long_run
+from limitdyn.base.compiling import FULL, _is_known, for_long_run, once
 
 
 @pytest.fixture
@@ -85,3 +86,15 @@ def test_many_scatters_get_the_newer_emitters():
     few, many = ld.load("maxcut-100"), ld.load("hamming-6-2-3")
     assert not for_long_run(few, few.layout.size).newer_emitters
     assert for_long_run(many, many.layout.size) == FULL
+
+
+@pytest.mark.parametrize("dtype, error", [("float32", 1e-6), ("float64", 1e-12)])
+def test_long_sums_stay_accurate(dtype, error):
+    values = np.random.default_rng(0).random(1_000_000).astype(dtype)
+    total = once(lambda v: jax.numpy.sum(v * v))(values)
+    assert float(total) == pytest.approx(math.fsum(values.astype(float) ** 2), rel=error)
+
+
+def test_an_option_that_xla_lacks_is_noticed():
+    assert _is_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
+    assert not _is_known("xla_no_such_option", "1")
