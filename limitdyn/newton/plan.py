@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..base.arrays import is_traced, on_device
+from ..base.memo import remembered
 from ..problem.blocks import Group, Layout
 from ..problem.operator import Operator, SparseOperator
 
@@ -69,6 +70,7 @@ class _Pattern(NamedTuple):
     size: Indices  # of the entry's piece
 
 
+@remembered
 def plan_for(A: Operator, layout: Layout, m: int, weighted: bool = False) -> tuple[Plan, float]:
     """The cheapest plan that the pattern allows, if it is known, and its cost."""
     products = (8 if weighted else 4) * layout.work

@@ -19,6 +19,7 @@ from ..base.arrays import epsilon, is_traced, on_device
 from ..base.backend import COMPILED, HOST
 from ..base.compiling import once
 from ..base.linalg import Flag, Scalar, Vector
+from ..base.memo import remembered
 from .blocks import Diagonal, Layout
 from .factorise import dense_gram, sparse_gram
 from .gram import Gram
@@ -83,6 +84,7 @@ class Equilibration(eqx.Module):
         )
 
 
+@remembered
 def equilibrate(sdp: SDP) -> Equilibration:
     """The problem's own units. They follow any rescaling of its rows, its variables, b and C.
 
@@ -97,6 +99,7 @@ def equilibrate(sdp: SDP) -> Equilibration:
         return jax.tree.map(lambda factors: on_device(factors, sdp.dtype), units)
 
 
+@remembered
 def equilibrated_gram(sdp: SDP, units: Equilibration) -> Gram | None:
     """The solve with 𝒜′𝒜′*, if the congruence changes it. Factoring is host work: None under a trace."""
     if is_traced(units) or np.all(np.asarray(units.diagonal) == 1):
