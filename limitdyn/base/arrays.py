@@ -93,8 +93,9 @@ def on_device(array: Any, dtype: DTypeLike) -> Array:
     """Convert on the host where possible: an eager JAX cast would cost a compilation."""
     if is_traced(array):
         return array.astype(dtype)
+    # On a CPU, JAX may share the memory of a NumPy array, which its owner can still write to.
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(array, dtype))
+        return jax.device_put(np.array(array, dtype, copy=None if isinstance(array, jax.Array) else True))
 
 
 def symmetric_matrices(**named: Any) -> list[Float[Array, "*batch n n"]]:

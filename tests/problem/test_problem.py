@@ -162,3 +162,12 @@ C, A, B = random_data()
 def test_bad_data_is_refused(build, message):
     with pytest.raises(ld.InputError, match=message):
         build()
+
+
+def test_a_problem_does_not_change_with_the_array_that_it_was_made_from():
+    memory = np.ones(16)
+    b = memory[-memory.ctypes.data % 64 // 8 :][:2]  # JAX shares only memory that is aligned
+    sdp = ld.SDP.from_dense(np.eye(2), np.array([np.diag([1.0, 0]), np.diag([0, 1.0])]), b)
+    other = sdp.replace(b=b)
+    b[0] = 7
+    assert sdp.b.tolist() == other.b.tolist() == [1, 1]
