@@ -4,7 +4,7 @@ A *piece* is the part of one constraint that lies in one block. For each piece P
 places that other pieces of its block use. With k entries in a block of order n there are three ways to it:
 
     pairs   entry by entry, from four elements of W        k × places
-    thin    as a product of an n × k and a k × n matrix    kn²
+    thin    as a product of an n × k and a k × n matrix    kn², or less if the entries share rows
     dense   as two full products                           n³
 
 Pieces are sorted by size and cut into batches that share a way. A batch meets only itself and the lighter
@@ -46,6 +46,7 @@ class Slots(NamedTuple):
 
 class Batch(eqx.Module):
     sources: Slots  # chunks × width × entries of a piece
+    lines: Int[Array, "chunks width lines"] | None  # each piece's distinct p, padded with −1, if they are few
     blocks: Int[Array, "chunks width"]  # the row of `targets` for each piece
     targets: Slots  # blocks × places
     members: Int[Array, " blocks"]  # of the group, for each row of `targets`
@@ -174,14 +175,24 @@ def _batch(
         indices = (on_device(part[position], np.int32) for part in (pattern.entry, pattern.p, pattern.q))
         return Slots(next(indices), next(indices), next(indices), on_device(share, dtype))
 
+    lines = _distinct(pattern.p[sources[0]], sources[1] > 0)
+    few = way == "thin" and 2 * lines.shape[1] <= sources[0].shape[1]
     return Batch(
         slots(*map(chunked, sources)),
+        on_device(chunked(lines), np.int32) if few else None,
         on_device(chunked(blocks), np.int32),
         slots(*targets),
         on_device(members, np.int32),
         group,
         way,
     )
+
+
+def _distinct(table: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The distinct values among the `used` ones of each row, padded with −1."""
+    ordered = np.sort(np.where(used, table, -1), axis=1)
+    firsts = np.sort(np.where(np.diff(ordered, axis=1, prepend=-1) > 0, ordered, -1), axis=1)
+    return firsts[:, (firsts >= 0).any(axis=0)]
 
 
 def _table(chosen: np.ndarray, labels: Indices, shares: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

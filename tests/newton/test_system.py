@@ -53,21 +53,23 @@ def uneven_problem(rng, m=90):
     return ld.SDP.from_sparse(np.zeros(A.shape[1]), A, np.ones(m), blocks)
 
 
-@pytest.mark.parametrize("way", ["pairs", "thin", "dense", "chosen", "rows"])
+@pytest.mark.parametrize("way", ["pairs", "thin", "dense", "chosen", "rows", "dense rows"])
 def test_every_way_forms_the_same_matrix(way, monkeypatch):
     rng = np.random.default_rng(1)
     sdp = uneven_problem(rng)
     monkeypatch.setattr(plan, "_BATCH", 1.0)
     monkeypatch.setattr(plan, "_CHUNK", 5000)
-    monkeypatch.setattr(plan, "DENSE_COPY", 0)
+    monkeypatch.setattr(plan, "DENSE_COPY", 10**6 if way == "dense rows" else 0)
     monkeypatch.setattr("limitdyn.newton.assembly.DENSE_COPY", 20_000)
     batches = None
-    if way != "rows":
+    assert plan.is_quicker_dense(sdp.A, sdp.layout, sdp.m) == (way == "dense rows")
+    if "rows" not in way:
         cuts = plan._cheapest_cuts
         forced = lambda *given: (0, [(0, 3, way), (3, 10**6, way)][: 1 + (given[0].size.max() > 3)])  # noqa: E731
         monkeypatch.setattr(plan, "_cheapest_cuts", cuts if way == "chosen" else forced)
         batches = plan.plan_for(sdp.A, sdp.layout, sdp.m)[0].batches
         assert len(batches) > len(sdp.layout.groups)
+        assert way != "thin" or {batch.lines is None for batch in batches} == {True, False}
     metric = random_metric(sdp, rng)
     T = dense_T(sdp, metric)
     assert_allclose(eqx.filter_jit(assemble)(sdp.A, metric, plan.Plan(batches), sdp.m), T @ T.T, atol=1e-11)
