@@ -47,12 +47,13 @@ class Method(eqx.Module):
     stride: int = eqx.field(static=True)
     thinning: bool = eqx.field(static=True)  # whether the run may outgrow records × stride
     splitting: Splitting | None = None  # by default plain ADMM
+    short: bool = eqx.field(static=True, default=False)  # whether another method will soon take over
 
     def iteration(self, sdp: SDP) -> Iteration:
         sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
         gauges = Gauge.of(sdp), None if self.origin is None else Gauge.of(sdp, self.origin)
         books = Books(sdp, self.rule, self.tol, Scaling.of(sdp, self.scale), self.units, *gauges)
-        projectors = tuple(choose_projector(self.projection, group.n) for group in sdp.layout.groups)
+        projectors = tuple(choose_projector(self.projection, g.n, self.short) for g in sdp.layout.groups)
         if self.splitting is None:
             return PlainADMM(books, self.accelerator, projectors)
         return AnySplitting(books, self.accelerator, projectors, Equations(sdp, self.splitting))

@@ -58,6 +58,13 @@ class Tracked(Projector):
         return X[None], state
 
 
+class Untracked(Tracked):
+    """`eigh`, for a run too short to repay compiling the tracker. Its checkpoints hold one all the same."""
+
+    def step(self, Z: Stack, state: Tracker, allowance: Scalar) -> tuple[Stack, Tracker]:
+        return positive_part(Z), state
+
+
 class Jacobi(Projector):
     """Jacobi rotations once the blocks, counted across all enclosing vmaps, are many; else `eigh`."""
 
@@ -87,8 +94,8 @@ def _merge_lanes(size: int, batched: list[bool], Z: Stack, guess: Rows) -> tuple
 PROJECTIONS = ("auto", "eigh", "tracked", "polynomial")
 
 
-def choose_projector(method: str, n: int) -> Projector:
-    """The projector that `method` means for blocks of order n."""
+def choose_projector(method: str, n: int, short: bool = False) -> Projector:
+    """The projector that `method` means for blocks of order n, in a run that may be known to be `short`."""
     if method not in PROJECTIONS:
         raise InputError(f"projection must be one of {', '.join(PROJECTIONS)}, not {method!r}")
     if method == "eigh" or n == 1:
@@ -96,5 +103,5 @@ def choose_projector(method: str, n: int) -> Projector:
     if method == "polynomial":
         return Polynomial()
     if method == "tracked" or n >= _TRACK_FROM:
-        return Tracked()
+        return Untracked() if short and method == "auto" else Tracked()
     return Jacobi() if n <= _JACOBI_UP_TO else Eigh()

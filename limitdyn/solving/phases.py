@@ -38,6 +38,7 @@ _RUNNING, _CONVERGED, _GAVE_UP = CODES["running"], CODES["converged"], CODES["no
 # In ADMM iterations. However dear Newton is, a run that needs more than this has stalled.
 _HIGHEST_PRICE = 10_000
 _POLISH_PRICE = 3000
+_LOW_PRICE = 1000  # ADMM then ends before tracking could repay the seconds that it takes to compile
 
 
 class Stage(enum.IntEnum):
@@ -66,7 +67,8 @@ class Phases:
         self.sdp, self.budget, units = sdp, budget, method.units
         self.origin, rest = units.split() if gram is None else (units, Equilibration.identity(sdp))
         self.working = self.origin.apply(sdp, gram)
-        self.method = dataclasses.replace(method, units=rest, origin=self.origin)
+        short = budget is not None and budget.price <= _LOW_PRICE
+        self.method = dataclasses.replace(method, units=rest, origin=self.origin, short=short)
         A, b, c = rest.data(self.working)
         constraints = Constraints(A, self.working.gram.weights != 0, budget.plan if budget else Plan(None))
         problem = Embedding(constraints, b, c, sdp.layout)

@@ -15,6 +15,9 @@ from experiments.benchmarks.audit import audit_solution
 from experiments.benchmarks.scs_peer import SCSPeer
 from limitdyn.diagnosis.words import describe
 from limitdyn.newton import budget, memory
+from limitdyn.psd import projectors
+from limitdyn.solving.phases import Stage
+from limitdyn.solving.solve import prepare
 
 
 @pytest.mark.parametrize("method", ["newton", "auto"])
@@ -165,3 +168,17 @@ def test_refusals():
         jax.grad(lambda b: ld.solve(sdp.replace(b=b), method="auto", adjoint="unrolled").objective)(sdp.b)
     with pytest.raises(ld.InputError, match="a diagnosis is of ADMM"):
         ld.diagnose(sdp, method="auto")
+
+
+def test_cheap_newton_spares_the_tracker_but_keeps_its_place_in_a_checkpoint(monkeypatch):
+    sdp, tracked, runs = ld.load("maxcut-64"), [], []
+    track = projectors.tracked_positive_part
+    monkeypatch.setattr(
+        projectors, "tracked_positive_part", lambda *given: tracked.append(1) or track(*given)
+    )
+    for projection in ("auto", "tracked"):
+        engine, _ = prepare(sdp, None, None, None, True, False, projection, "auto")
+        jaxpr = jax.make_jaxpr(lambda e=engine: e.take(Stage.ADMM, e.start(None), 1), return_shape=True)
+        runs.append((jaxpr()[1], bool(tracked)))
+    assert [traced for _, traced in runs] == [False, True]
+    assert jax.tree.flatten(runs[0][0]) == jax.tree.flatten(runs[1][0])
