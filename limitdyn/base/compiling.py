@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from .arrays import is_traced, under_trace
 
@@ -55,17 +56,22 @@ def compiled(function: Function, build_for: Callable[..., Build], **options: Any
         flags: dict[str, Any] = {"compiler_options": build.options(double)}
         return eqx.filter_jit(function, **options, **flags)
 
+    def chosen(*arguments: Any, **keywords: Any) -> Any:
+        leaves = jax.tree.leaves((arguments, keywords))
+        if is_traced(leaves) or under_trace() or jax.default_backend() != "cpu":
+            return nested
+        return built(build_for(*arguments, **keywords), _is_double(leaves))
+
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if under_trace() or is_traced(arguments, keywords) or jax.default_backend() != "cpu":
-            return nested(*arguments, **keywords)
-        return built(build_for(*arguments, **keywords), _is_double(arguments))(*arguments, **keywords)
+        return chosen(*arguments, **keywords)(*arguments, **keywords)
 
+    call.lower = lambda *arguments: chosen(*arguments).lower(*arguments)  # type: ignore[attr-defined]
     return cast(Function, call)
 
 
-def _is_double(data: Any) -> bool:
-    return any(eqx.is_array(leaf) and leaf.ndim and leaf.dtype == "float64" for leaf in jax.tree.leaves(data))
+def _is_double(leaves: list) -> bool:
+    return any(eqx.is_array(leaf) and leaf.ndim and leaf.dtype == np.float64 for leaf in leaves)
 
 
 @functools.cache

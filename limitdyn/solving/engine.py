@@ -14,6 +14,7 @@ import numpy as np
 from ..admm import loop
 from ..admm.iteration import Opening
 from ..admm.solution import Solution, outcome_of, solution_of
+from ..base.ahead import compile_together
 from ..base.arrays import is_traced, on_device, under_trace
 from ..base.compiling import Build, compiled, for_long_run, once
 from ..base.control import checkpointed_while
@@ -99,8 +100,10 @@ class ADMMEngine(Engine):
         return _start(self.sdp, self.method, self.opening(first))
 
     def advance(self, state: loop.State, until: int) -> loop.State:
+        inputs = self.sdp, self.method, on_device(until, np.int32)
+        compile_together(self, (_advance, inputs, state), (ADMMEngine.solution, self, state))
         with self.admm_threads():
-            return jax.block_until_ready(_advance((self.sdp, self.method, on_device(until, np.int32)), state))
+            return jax.block_until_ready(_advance(inputs, state))
 
     def progress(self, state: loop.State) -> Progress:
         iterate = state.iterate

@@ -12,6 +12,7 @@ from jax import lax
 
 from ..admm import loop
 from ..admm.solution import Solution
+from ..base.ahead import compile_together
 from ..base.arrays import is_traced, on_device, under_trace
 from ..base.compiling import QUICK, Build, compiled, for_long_run, once
 from ..base.errors import InputError
@@ -74,9 +75,12 @@ class StagedEngine(Engine):
         )
 
     def advance(self, state: Course, until: int) -> Course:
-        stage = _branch(Stage(int(state.stage)))
+        stage, end = _branch(Stage(int(state.stage))), on_device(until, np.int32)
+        certain = [self.stages()[2], stage] if stage == Stage.ENTER else [stage]
+        calls = [(_advance, (self, end, each), state) for each in certain]
+        compile_together((self, stage), *calls, (StagedEngine.solution, self, state))
         with self.admm_threads() if stage == Stage.ADMM else newton_threads(self.sdp):
-            return jax.block_until_ready(_advance((self, on_device(until, np.int32), stage), state))
+            return jax.block_until_ready(_advance((self, end, stage), state))
 
     def rehearse(self, first: Any) -> None:
         """Compile the stages up to the first of Newton's, by running each for no iterations."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 
 import jax
 import numpy as np
@@ -98,3 +99,17 @@ def test_long_sums_stay_accurate(dtype, error):
 def test_an_option_that_xla_lacks_is_noticed():
     assert _is_known("xla_disable_hlo_passes", "tree_reduction_rewriter")
     assert not _is_known("xla_no_such_option", "1")
+
+
+def test_programs_that_are_compiled_side_by_side_are_not_compiled_again(monkeypatch):
+    threads, build = [], compiler.compile_or_get_cached
+    sdp = random_sdp()
+    ld.solve(sdp, max_iters=2)  # the probes of the platform are then over
+    monkeypatch.setattr(
+        compiler,
+        "compile_or_get_cached",
+        lambda *a, **k: threads.append(threading.get_ident()) or build(*a, **k),
+    )
+    ld.solve(sdp, scale=False, projection="polynomial", max_iters=2)
+    start, loop, end = threads
+    assert start == threading.get_ident() not in (loop, end)

@@ -1,0 +1,35 @@
+"""Compiling side by side the programs that a run is about to need. No result depends on it."""
+
+import concurrent.futures
+import functools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .arrays import under_trace
+from .compiling import in_short_runs
+
+
+def compile_together(kind: Any, *calls: tuple) -> None:
+    """Each call is a `compiled` function and its arguments; the slowest to compile comes first.
+
+    Nothing is done if a pytree like `kind` has been here before. Tracing stays in this thread, whose settings
+    it must follow. The calls themselves then find their programs in JAX's cache.
+    """
+    leaves, structure = jax.tree.flatten(kind)
+    shapes = tuple((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+    seen = _visits(structure, shapes, in_short_runs())
+    if seen or under_trace():
+        return
+    seen.append(True)
+    with concurrent.futures.ThreadPoolExecutor(len(calls)) as threads, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Some donated buffers were not usable")  # as a call would
+        for function, *arguments in calls:
+            threads.submit(function.lower(*arguments).compile)
+
+
+@functools.lru_cache(maxsize=1024)
+def _visits(*signature: Any) -> list[bool]:
+    return []
