@@ -30,7 +30,7 @@ jax.clear_caches()
 _LONG_RUN = """
 run = lambda: ld.solve(sdp, tol=0, max_iters={iterations})
 np.save(sys.argv[2], jax.tree.leaves(run().Z)[0])
-print(min(seconds(run) for _ in range(3)))
+print(seconds(run))
 """
 _FIRST_CALLS = {
     "`solve`, theta1": ("theta1", "", "ld.solve(sdp)"),
@@ -95,7 +95,8 @@ def steady(data: Path, out: Path) -> None:
         files = trees[0] / "before.npy", trees[0] / "now.npy"
         for name, iterations in _LONG_RUNS.items():
             code, path = _LONG_RUN.format(iterations=iterations), instance(data, name).resolve()
-            times = [_printed(tree, code, path, file) for tree, file in zip(trees, files, strict=True)]
+            sides = list(zip(trees, files, strict=True))
+            times = [[_printed(tree, code, path, file) for tree, file in sides] for _ in range(_ROUNDS)]
             before, now = map(np.load, files)
             difference = np.linalg.norm(now - before) / np.linalg.norm(before)
-            _report(f"{name}, {iterations} iterations", [times], f"{difference:.0e}")
+            _report(f"{name}, {iterations} iterations", times, f"{difference:.0e}")
