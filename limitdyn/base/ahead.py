@@ -24,10 +24,15 @@ def compile_together(kind: Any, *calls: tuple) -> None:
     if seen or under_trace():
         return
     seen.append(True)
-    with concurrent.futures.ThreadPoolExecutor(len(calls)) as threads, warnings.catch_warnings():
+    with concurrent.futures.ThreadPoolExecutor(len(calls)) as threads:
+        for call in calls:
+            threads.submit(_lowered(*call).compile)
+
+
+def _lowered(function: Any, *arguments: Any) -> Any:
+    with warnings.catch_warnings():  # the filters are the whole process's, so this is kept short
         warnings.filterwarnings("ignore", "Some donated buffers were not usable")  # as a call would
-        for function, *arguments in calls:
-            threads.submit(function.lower(*arguments).compile)
+        return function.lower(*arguments)
 
 
 @functools.lru_cache(maxsize=1024)
