@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from ..base.arrays import epsilon
 from ..base.derivatives import filled, held, nan_where, with_derivative
 from ..base.linalg import Flag, Scalar, Vector, inner
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.origin import Doubt, Reader
 from .conditions import Data, Optimum, pull, push
 from .jacobian import Jacobian, Triple

@@ -16,7 +16,7 @@ from ..newton.forms.hosted import HostedForm, HostSolver
 from ..newton.memory import TooLarge, checked_under_vmap
 from ..newton.plan import Plan, plan_resolvent
 from ..newton.system import Constraints
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.origin import Reader
 from ..problem.sdp import SDP, as_stated, on_host
 from .conditions import Data, Optimum

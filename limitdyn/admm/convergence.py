@@ -11,8 +11,8 @@ from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.derivatives import held
 from ..base.linalg import Scalar, Vector, inner, ratio
-from ..problem.equilibration import Equilibration
-from ..problem.outliers import DUST
+from ..presolve.equilibration import Equilibration
+from ..problem.dust import DUST
 from ..problem.sdp import SDP
 
 # On well-scaled data r_local is within this factor of r_max, so it does not decide when such a run stops.

@@ -4,8 +4,6 @@ An infeasible problem drifts in a straight line, and so does a stall. The drift 
 taken as evidence: it only proposes a ray, which is then checked against the data.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -14,31 +12,17 @@ from ..base.backend import namespace
 from ..base.control import when
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES
+from ..presolve.equilibration import Equilibration
+from ..presolve.step import Rays
 from ..problem.blocks import Layout
-from ..problem.equilibration import Equilibration
+from ..problem.dust import DUST
 from ..problem.operator import Multipliers
-from ..problem.outliers import DUST
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from .convergence import SLACK
 from .steps import project_cone
 
 CHECK_EVERY = 128
-
-
-class Rays(NamedTuple):
-    """y with bᵀy = 1 and −𝒜*y ∈ K* rules out every X; X ∈ K with ⟨C, X⟩ = −1 and 𝒜X = 0 rules out every y."""
-
-    y: Multipliers
-    X: Vector
-
-    @classmethod
-    def none(cls, sdp: SDP) -> "Rays":
-        return cls(*map(namespace(sdp.b).zeros_like, (sdp.b, sdp.c)))
-
-    def restored(self, units: Equilibration) -> "Rays":
-        """Rays of an equilibrated problem as rays of the original."""
-        return Rays(self.y * units.rows / units.primal, self.X * units.entries / units.dual)
 
 
 def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:

@@ -18,13 +18,14 @@ from ..base.backend import namespace
 from ..base.control import any_lane, plain_while, when
 from ..base.linalg import Count, Flag, Scalar
 from ..base.status import CODES
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
+from ..presolve.step import Rays
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from ..psd.projectors import Identity, choose_projector
 from .anderson import Anderson
 from .history import Recorder
-from .infeasibility import CHECK_EVERY, Rays, certify, check_is_due
+from .infeasibility import CHECK_EVERY, certify, check_is_due
 from .iteration import AnySplitting, Iteration, PlainADMM
 from .monitor import Monitor
 from .operations import Equations

@@ -11,7 +11,7 @@ from ..base.backend import namespace
 from ..base.control import after, in_place, when
 from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, inner, norm, ratio
 from ..base.status import CODES
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP

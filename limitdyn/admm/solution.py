@@ -14,11 +14,11 @@ from ..base.backend import namespace
 from ..base.linalg import Count, Scalar, inner
 from ..base.status import CODES, Status
 from ..base.text import shown, summary
+from ..presolve.step import Rays
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, as_stated
 from .convergence import LocalResidual, shortfall
 from .history import History
-from .infeasibility import Rays
 from .loop import LoopState, Settings
 from .state import Snapshot
 
@@ -106,7 +106,7 @@ def outcome_of(sdp: SDP, settings: Settings, state: LoopState) -> Outcome:
     X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
     r_local = LocalResidual(sdp, settings.units)(X, y, S)
     if settings.presolve is not None:
-        (X, y, S), rays = settings.presolve.restore(X, y, S), rays.restored(settings.presolve)
+        (X, y, S), rays = settings.presolve.restore(X, y, S), settings.presolve.restore_ray(rays)
     return Outcome(Snapshot(X, y, S, measures), r_local, state.iterate.code, rays)
 
 

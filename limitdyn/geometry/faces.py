@@ -13,7 +13,7 @@ from ..base.backend import to_numpy
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.text import summary
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.sdp import SDP, as_stated, on_host
 from .diagonal import diagonal_certificate
 from .reduction import Reduction, Triple, dense_flops

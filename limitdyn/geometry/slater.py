@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.sdp import SDP
 from .shape import Shape
 from .spectra import Flat, eigenvalues, free_part, onto_cone

@@ -11,7 +11,7 @@ from ..base.backend import to_numpy
 from ..base.errors import InputError
 from ..newton.plan import STEPS, Plan, plan_path
 from ..newton.system import Constraints
-from ..problem.equilibration import equilibrate, equilibrated_gram
+from ..presolve.equilibration import equilibrate, equilibrated_gram
 from ..problem.sdp import SDP, check_problem, on_host
 from .duality import Duality, duality_of
 from .kernel import Kernel

@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 
 from ..admm.convergence import LocalResidual
 from ..admm.history import History, Measures, Peak, Recorder
-from ..admm.infeasibility import Rays
 from ..admm.solution import Outcome
 from ..admm.state import Snapshot
 from ..admm.steps import project_cone, residuals_of
@@ -16,7 +15,8 @@ from ..base.backend import namespace
 from ..base.control import select, when, while_loop
 from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, norm, put, ratio
 from ..base.status import CODES
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
+from ..presolve.step import Rays
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from .boundary import cholesky
@@ -141,7 +141,7 @@ class CentralPath:
         cold = stuck & attempt.warm
         return PathState(
             attempt=when(cold, lambda _: _fresh(cold_point(self.problem), ~cold), attempt),
-            best=best._replace(code=code.astype(xp.int32), rays=rays.restored(self.units)),
+            best=best._replace(code=code.astype(xp.int32), rays=self.units.restore_ray(rays)),
             steps=steps,
             shift=xp.where(cold, epsilon(mu.dtype), old.shift),
             needs_qr=old.needs_qr,

@@ -1,13 +1,14 @@
 """Certificates of infeasibility from a point of the embedding."""
 
-from ..admm.infeasibility import Rays
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import select, when
 from ..base.linalg import Count, Scalar, Vector, inner, norm, ratio
 from ..base.status import CODES
-from ..problem.log_fit import Data
-from ..problem.outliers import DUST, crosses_bound
+from ..presolve.log_fit import Data
+from ..presolve.outliers import crosses_bound
+from ..presolve.step import Rays
+from ..problem.dust import DUST
 from .embedding import Embedding, Point
 
 

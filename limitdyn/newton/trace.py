@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..admm.history import Measures
 from ..base.status import CODES, NAMES
-from ..problem.equilibration import Equilibration
+from ..presolve.equilibration import Equilibration
 from ..problem.sdp import SDP
 from .embedding import Embedding, complementarity
 from .path import CentralPath

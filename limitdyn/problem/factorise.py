@@ -16,10 +16,10 @@ from ..base.arrays import epsilon, is_traced, on_device
 from ..base.backend import to_numpy
 from ..base.lapack import definite_inverse
 from ..base.linalg import matmul
+from .dust import is_dust
 from .elimination import dependent_rows
 from .gram import DenseInverse, Gram, Identity, Inverse, Rows, Unfactored, UpdatedInverse
 from .operator import DenseOperator, Operator
-from .outliers import is_dust
 from .sparse_inverse import DENSE_ADVANTAGE, ldl, sparse_inverse
 
 Values = Float[np.ndarray, " m"]

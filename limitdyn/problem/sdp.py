@@ -237,13 +237,15 @@ def sparse_problem(
     _check_squares(dtype, C=c, A=entries.data, b=rhs)
     cost = _sparse_rows(sp.coo_array(c[None]), layout, "C").toarray()[0]
     matrix = _sparse_rows(entries, layout, "A[{}]")
-    small = matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz)
-    operator = (
-        DenseOperator(arrays.on_device(matrix.toarray(), dtype))
-        if small
-        else SparseOperator.from_scipy(matrix, layout, dtype)
-    )
-    return _assemble(cost, operator, rhs, sparse_gram(matrix, dtype, factor=False), layout, convention)
+    gram = sparse_gram(matrix, dtype, factor=False)
+    return _assemble(cost, _stored(matrix, layout, dtype), rhs, gram, layout, convention)
+
+
+def _stored(matrix: sp.csr_array, layout: Layout, dtype: DTypeLike) -> Operator:
+    """𝒜 on the device, dense or sparse as suits it."""
+    if matrix.shape[0] * matrix.shape[1] <= max(_DENSE_UP_TO, 2 * matrix.nnz):
+        return DenseOperator(arrays.on_device(matrix.toarray(), dtype))
+    return SparseOperator.from_scipy(matrix, layout, dtype)
 
 
 def _listed_cost(C: Any, blocks: Iterable[tuple[str, int]] | None) -> tuple[np.ndarray, Layout]:
@@ -284,6 +286,26 @@ def on_host(sdp: SDP, dtype: DTypeLike | None = None) -> SDP:
     A = HostOperator(sdp.A.to_scipy().astype(dtype or sdp.dtype, copy=False))
     C, b, gram = to_numpy((sdp.C, sdp.b, sdp.gram))
     return SDP(C, cast(Operator, A), b, gram, sdp.layout, sdp.convention)
+
+
+def host_problem(c: Vector, A: sp.sparray, b: Multipliers, layout: Layout, like: SDP) -> SDP:
+    """A problem on the host, without a factor, in the type and convention of `like`.
+
+    `c` and the rows of `A` are symmetric flat vectors in `layout`. Nothing is checked.
+    """
+    dtype, matrix = like.dtype, sp.csr_array(A, dtype=like.dtype)
+    gram = to_numpy(sparse_gram(matrix.astype(float, copy=False), dtype, factor=False))
+    operator = cast(Operator, HostOperator(matrix))
+    return SDP(
+        layout.wrap(np.asarray(c, dtype)), operator, np.asarray(b, dtype), gram, layout, like.convention
+    )
+
+
+def from_host(sdp: SDP) -> SDP:
+    """The inverse of `on_host`: a problem on the host as one that JAX can take."""
+    A = _stored(sdp.A.to_scipy(), sdp.layout, sdp.dtype)
+    gram = jax.tree.map(lambda leaf: arrays.on_device(leaf, leaf.dtype), sdp.gram)
+    return _assemble(sdp.c, A, sdp.b, gram, sdp.layout, sdp.convention)
 
 
 def as_stated(sdp: SDP, objective: Any) -> Any:

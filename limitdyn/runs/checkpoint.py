@@ -13,7 +13,7 @@ from ..admm.sigma import Scheduled
 from ..base.backend import to_numpy
 from ..base.errors import InputError, StorageError
 from ..base.files import digest, digest_of, named_leaves, read_archive, sampled, write_archive
-from ..problem.equilibration import Equilibration, equilibrate
+from ..presolve.equilibration import Equilibration, equilibrate
 from ..solving.engine import Engine
 from ..solving.phases import RunState
 from ..solving.task import Task

@@ -13,7 +13,7 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
 from ..base.errors import InputError
-from ..problem.equilibration import equilibrate
+from ..presolve.equilibration import equilibrate
 from ..problem.sdp import SDP, check_problem
 from ..psd.projectors import choose_projector
 from .task import Task

@@ -17,7 +17,7 @@ import numpy as np
 
 from ..admm import loop
 from ..admm.history import Recorder, joined
-from ..admm.infeasibility import Rays, ray_of_multipliers
+from ..admm.infeasibility import ray_of_multipliers
 from ..admm.iteration import starting_pair
 from ..admm.sigma import first_sigma
 from ..admm.solution import Outcome, Solution, outcome_of, solution_of
@@ -29,6 +29,7 @@ from ..newton.embedding import Embedding
 from ..newton.memory import TooLarge
 from ..newton.path import CentralPath, PathState
 from ..newton.plan import STEPS, plan_path
+from ..presolve.step import Rays
 from ..problem.sdp import SDP, on_host
 from .pace import Pace, paced
 from .task import Task
@@ -242,7 +243,7 @@ class Phases:
         assert settings.presolve
         found, y = ray_of_multipliers(sdp, settings.units, nothing.X, nothing.y)
         code = self.xp.where(found, CODES["primal_infeasible"], outcome.code)
-        return outcome._replace(code=code, rays=Rays(y, nothing.X).restored(settings.presolve))
+        return outcome._replace(code=code, rays=settings.presolve.restore_ray(Rays(y, nothing.X)))
 
 
 def admm_iterations(state: RunState) -> Count:

@@ -7,7 +7,7 @@ import jax
 
 from ..admm.loop import Settings
 from ..base.backend import to_numpy
-from ..problem.equilibration import Equilibration, equilibrated_gram
+from ..presolve.equilibration import Equilibration, equilibrated_gram
 from ..problem.gram import Gram
 from ..problem.sdp import SDP
 

@@ -8,7 +8,7 @@ import numpy as np
 from problems import random_sdp
 
 from limitdyn.base.memo import remembered
-from limitdyn.problem.equilibration import equilibrate
+from limitdyn.presolve.equilibration import equilibrate
 
 
 def test_units_are_found_once_and_follow_the_data():

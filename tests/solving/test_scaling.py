@@ -11,7 +11,7 @@ from problems import capped, mixed_sdp, rescaled
 
 import limitdyn as ld
 from limitdyn.diagnosis.words import describe
-from limitdyn.problem.equilibration import equilibrate
+from limitdyn.presolve.equilibration import equilibrate
 
 pytestmark = pytest.mark.filterwarnings("ignore::limitdyn.InputWarning")
 

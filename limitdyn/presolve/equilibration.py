@@ -19,13 +19,14 @@ from ..base.backend import namespace, pytree, to_numpy
 from ..base.control import fori_loop, when
 from ..base.linalg import Flag, Scalar, Vector, ratio
 from ..base.memo import remembered
-from .blocks import Diagonal, Layout
-from .factorise import dense_gram, sparse_gram
-from .gram import Gram
+from ..problem.blocks import Diagonal, Layout
+from ..problem.factorise import dense_gram, sparse_gram
+from ..problem.gram import Gram
+from ..problem.operator import DenseOperator, Multipliers, Operator
+from ..problem.sdp import SDP, on_host
 from .log_fit import Data, fit_logarithms
-from .operator import DenseOperator, Multipliers, Operator
 from .outliers import core_of
-from .sdp import SDP, on_host
+from .step import Rays
 
 _EVEN, _PLAUSIBLE = 32.0, 2.0**16  # ratios of the largest entry to the smallest
 _RUIZ_PASSES = 8
@@ -77,6 +78,10 @@ class Equilibration:
     def restore(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
         """The inverse of `point`."""
         return X * self.entries * self.primal, y * self.rows * self.dual, S / self.entries * self.dual
+
+    def restore_ray(self, rays: Rays) -> Rays:
+        """Rays of the scaled problem as rays of the original."""
+        return Rays(rays.y * self.rows / self.primal, rays.X * self.entries / self.dual)
 
     def error_factors(self) -> tuple[Multipliers, Vector, Scalar]:
         """Those that restore an error in 𝒜X = b, one in 𝒜*y + S = C, and an objective."""

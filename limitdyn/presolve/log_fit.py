@@ -14,8 +14,8 @@ from ..base.backend import namespace
 from ..base.control import fori_loop
 from ..base.krylov import damped_solve
 from ..base.linalg import Vector, ratio
-from .blocks import Diagonal, Layout
-from .operator import HostOperator, Multipliers, Operator
+from ..problem.blocks import Diagonal, Layout
+from ..problem.operator import HostOperator, Multipliers, Operator
 
 _ROUNDS = 4
 _MOST_STEPS = 50  # of conjugate gradients in a round

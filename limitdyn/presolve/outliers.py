@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..base.backend import namespace
-from ..base.linalg import AnyArray, Flag, Vector, ratio
-from .blocks import Diagonal
+from ..base.linalg import Flag, Vector, ratio
+from ..problem.blocks import Diagonal
+from ..problem.dust import DUST, is_dust
+from ..problem.operator import Multipliers
 from .log_fit import Data
-from .operator import Multipliers
 
-DUST = 256  # times eps: the most that rounding leaves of a cancellation, against the data beside it
-_EPS = float(np.finfo(float).eps)
 _FAINT, _LARGE = 1e-9, 1e4  # the most for dust in b or C, and the least for an idle bound
 _APART = 256.0  # an idle bound is at least this many times the other entries
 _CROSSING = 1e-4  # of a ray's size
@@ -29,12 +27,6 @@ class Core(NamedTuple):
     slacks: Diagonal  # the value that an idle bound in b gives its slack variable
     costs: Diagonal  # the idle bounds on the diagonal of C
     void: Bool[Array, " order"]  # free variables that had nothing but dust
-
-
-def is_dust(sizes: Vector) -> Bool[AnyArray, " size"]:
-    """Which whole rows or variables of 𝒜 are what rounding left of zeros. Far smaller ones must be meant."""
-    xp = namespace(sizes)
-    return (sizes > _EPS / 1024) & (sizes <= 16 * _EPS * xp.minimum(xp.max(sizes, initial=0), 16))
 
 
 def core_of(data: Data, row_norms: Multipliers, eps: float) -> Core:
