@@ -1,61 +1,17 @@
 """Runs that the second release stored still open and resume. Never regenerate them.
 
-Each archive is a run's folder, byte for byte. `results.json` has that release's own figures, at the
-checkpoint and at the end of an unbroken run. The problems are stored too, since a checkpoint is tied to
-their bits.
+The problem `many` has PSD blocks of orders 2 to 14, and free and non-negative ones. `large` has order 64.
 """
 
-import json
-import shutil
-from pathlib import Path
-
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from releases import Release, assert_figures
 
 import limitdyn as ld
 
-STORED = Path(__file__).parents[1] / "stored" / "second-release"
-RESULTS = json.loads((STORED / "results.json").read_text())
+RELEASE = Release("second-release")
+RESULTS = RELEASE.results
 SWEEP = {"axes": {"sigma": [0.1, 0.3, 1.0, 3.0, 10.0, 30.0]}, "tol": 0, "max_iters": 20}
-
-
-def problem(name):
-    """`many` has PSD blocks of orders 2 to 14, and free and non-negative ones. `large` has order 64."""
-    with np.load(STORED / f"{name}.npz") as data:
-        kinds = data["kinds"].tolist()
-        C, A = ([data[f"{symbol}{i}"] * 1.0 for i in range(len(kinds))] for symbol in "CA")
-        return ld.SDP.from_blocks(C, A, data["b"] * 1.0, kinds)
-
-
-def unpacked(case, folder):
-    shutil.unpack_archive(STORED / f"{case}.zip", folder)
-    return folder
-
-
-def assert_figures(solution, figures, rtol):
-    Z = solution.Z.to_dense() if isinstance(solution.Z, ld.BlockMatrix) else solution.Z
-    assert (solution.status.name, solution.iterations) == (figures["status"], figures["iterations"])
-    assert_allclose(np.linalg.norm(Z), figures["norm_Z"], rtol=rtol)
-    assert_allclose(solution.y[:3], figures["y"], rtol=rtol)
-    for name in ("objective", "sigma"):
-        assert_allclose(getattr(solution, name), figures[name], rtol=rtol)
-    assert_allclose(solution.r_max, figures["r_max"], atol=rtol)
-
-
-def resumed(case, sdp, folder, **options):
-    """The stored run must open whole, and its records must begin those of the resumed one."""
-    stored = ld.load_run(unpacked(case, folder))
-    before, report = stored.solution, stored.report
-    assert_figures(before, RESULTS[case]["stored"], 1e-14)
-    assert (report["status"], report["iterations"]) == ("max_iters", before.history.iteration[-1])
-    assert_allclose(ld.kkt_residuals(sdp, before.X, before.y, before.S).r_d, report["r_d"], atol=1e-9)
-    ld.run(sdp, out=folder, resume=True, **options)
-    after = ld.load_run(folder).solution
-    for name in ("iteration", "r_max", "dZ", "sigma", "newton"):
-        earlier = getattr(before.history, name)
-        assert_array_equal(getattr(after.history, name)[: len(earlier)], earlier)
-    return after
 
 
 @pytest.mark.parametrize(
@@ -69,16 +25,16 @@ def resumed(case, sdp, folder, **options):
     ],
 )
 def test_admm_resumes_to_the_same_iterate(tmp_path, case, name, options):
-    solution = resumed(case, problem(name), tmp_path, tol=0, max_iters=75, **options)
+    solution = RELEASE.resumed(case, RELEASE.problem(name), tmp_path, tol=0, max_iters=75, **options)
     assert_figures(solution, RESULTS[case]["unbroken"], 1e-9)
 
 
 def test_a_killed_run_with_a_large_block_resumes_to_the_same_iterate(tmp_path):
     with pytest.raises(ld.StorageError, match="only the checkpoint"):
-        ld.load_run(unpacked("large-plain", tmp_path))
+        ld.load_run(RELEASE.unpacked("large-plain", tmp_path))
     options = {"out": tmp_path, "resume": True, "tol": 0}
     for max_iters, figures in ((1, "stored"), (75, "unbroken")):
-        run = ld.run(problem("large"), max_iters=max_iters, **options)
+        run = ld.run(RELEASE.problem("large"), max_iters=max_iters, **options)
         assert_figures(run.solution, RESULTS["large-plain"][figures], 1e-9)
 
 
@@ -93,8 +49,8 @@ def test_a_killed_run_with_a_large_block_resumes_to_the_same_iterate(tmp_path):
     ],
 )
 def test_newton_and_auto_resume_to_the_tolerance(tmp_path, case, name, method, tol):
-    sdp, unbroken = problem(name), RESULTS[case]["unbroken"]
-    solution = resumed(case, sdp, tmp_path, method=method, tol=tol)
+    sdp, unbroken = RELEASE.problem(name), RESULTS[case]["unbroken"]
+    solution = RELEASE.resumed(case, sdp, tmp_path, method=method, tol=tol)
     assert solution.status == unbroken["status"] == "converged"
     assert ld.kkt_residuals(sdp, solution.X, solution.y, solution.S).r_max < tol
     # Without an interior, the objective is only as exact as the root of the residual.
@@ -106,7 +62,7 @@ def test_newton_and_auto_resume_to_the_tolerance(tmp_path, case, name, method, t
 @pytest.mark.parametrize(("case", "method"), [("newton-late", "newton"), ("auto-after-path", "auto")])
 def test_a_run_without_a_tolerance_resumes_until_rounding_stops_it(tmp_path, case, method):
     solution, unbroken = (
-        resumed(case, problem("partition"), tmp_path, method=method, tol=0),
+        RELEASE.resumed(case, RELEASE.problem("partition"), tmp_path, method=method, tol=0),
         RESULTS[case]["unbroken"],
     )
     assert solution.status == unbroken["status"] == "no_progress" and solution.r_max < 1e-8
@@ -115,7 +71,7 @@ def test_a_run_without_a_tolerance_resumes_until_rounding_stops_it(tmp_path, cas
 
 
 def test_a_diagnosis_opens_plots_and_resumes(tmp_path):
-    run = ld.load_run(unpacked("diagnosis", tmp_path))
+    run = ld.load_run(RELEASE.unpacked("diagnosis", tmp_path))
     assert_figures(run.solution, RESULTS["diagnosis"]["stored"], 1e-14)
     assert (run.report["verdict"], run.report["cause"]["kind"]) == ("second_order_stall", "singular_point")
     assert len(run.ramp) and len(run.escape) and len(run.plot().axes) >= 4
@@ -125,7 +81,7 @@ def test_a_diagnosis_opens_plots_and_resumes(tmp_path):
     )
 
     sdp, skipped = (
-        ld.load(STORED / "trap.dat-s"),
+        ld.load(RELEASE.folder / "trap.dat-s"),
         dict.fromkeys(("cause", "explain", "forecast", "escape"), False),
     )
     again = ld.diagnose(sdp, max_iters=4000, stride=40, out=tmp_path, resume=True, **skipped)
@@ -138,7 +94,7 @@ def test_a_diagnosis_opens_plots_and_resumes(tmp_path):
 
 @pytest.mark.parametrize("case", ["sweep", "sweep-unfinished"])
 def test_a_sweep_resumes(tmp_path, case):
-    result = ld.sweep(problem("cut"), out=unpacked(case, tmp_path), resume=True, **SWEEP)
+    result = ld.sweep(RELEASE.problem("cut"), out=RELEASE.unpacked(case, tmp_path), resume=True, **SWEEP)
     for sweep in (result, ld.load_sweep(tmp_path)):
         assert_array_equal(sweep.axes["sigma"], SWEEP["axes"]["sigma"])
         assert sweep.X.shape == (6, 4, 4)
