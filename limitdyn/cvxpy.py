@@ -7,12 +7,13 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 try:
     from cvxpy import SolverError, settings
 
-    from .formats.conic_interface import Interface
+    from .formats.conic_interface import Interface, Refused
     from .layer import Layer, LayerResult
 except ImportError as error:
     raise ImportError("limitdyn.cvxpy needs CVXPY: install limitdyn's cvxpy extra") from error
@@ -21,6 +22,7 @@ from .admm.solution import Solution
 from .base.errors import InputError
 from .base.status import MESSAGES
 from .formats.conic import from_conic, to_conic, unsupported_cones, with_room
+from .problem.blocks import Matrix
 from .problem.sdp import SDP
 from .runs.checkpoint import stored_method
 from .runs.job import Options, run, run_job
@@ -38,10 +40,6 @@ _STATUSES = {
 }
 
 
-class _Refused(InputError, SolverError):
-    """Bad input, which CVXPY's users catch as a SolverError."""
-
-
 class _UnknownOption(InputError, TypeError):
     """An unknown keyword is a TypeError anywhere else."""
 
@@ -53,6 +51,10 @@ class _Unsolved(SolverError):
             f"{MESSAGES[solution.status.name]} This error's `solution` holds it."
         )
         self.solution = solution
+
+    def __reduce__(self) -> tuple:
+        """A pool's worker sends its errors by pickle, which would call `__init__` with the message."""
+        return type(self), (self.solution,)
 
 
 class Solver(Interface):
@@ -88,13 +90,13 @@ class Solver(Interface):
     ) -> dict:
         given = {"progress": verbose, **self.options, **_checked(solver_opts)}
         if refusal := unsupported_cones(data):
-            raise _Refused(refusal)
+            raise Refused(refusal)
         began, cache = time.perf_counter(), {} if solver_cache is None else solver_cache
         sdp = with_room(from_conic(data, given.pop("dtype", None)), data)
         ready, options = time.perf_counter(), _options(given)
         earlier = cache.pop(self.name(), None)
         # A checkpoint is tied to its start, so a stored run does not take one unasked.
-        if warm_start and options.init is None and not options.out:
+        if warm_start and options.init is None and not options.out and _fits(earlier, sdp):
             options = dataclasses.replace(options, init=earlier)
         result = run_job(sdp, options)
         status, solution = _judged(sdp, options, result)
@@ -110,6 +112,17 @@ class Solver(Interface):
             "solve_time": 1e3 * (time.perf_counter() - ready),
         }
         return {"x": point.y, "y": to_conic(point), "info": info, "solution": solution}
+
+
+def _fits(earlier: Solution | None, sdp: SDP) -> bool:
+    """Whether a cached solution has the problem's shape. That can change with a parameter's rank."""
+    if earlier is None or earlier.y.shape != sdp.b.shape:
+        return False
+    return _shapes(earlier.X) == _shapes(sdp.C)
+
+
+def _shapes(matrix: Matrix) -> tuple:
+    return jax.tree.structure(matrix), [leaf.shape for leaf in jax.tree.leaves(matrix)]
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .base.errors import InputError, InputWarning
 from .base.status import Status
 from .base.text import shown, summary
 from .formats.parametrised import parametrise
+from .formats.stand_ins import parameters_of
 from .solving.options import CLOSE, method_for
 from .solving.solve import solve
 
@@ -64,9 +65,10 @@ class Layer:
     ):
         if not isinstance(problem, cp.Problem):
             raise InputError(f"expected a CVXPY Problem, not {type(problem).__name__}")
-        self.parameters = _listed(parameters, problem.parameters(), cp.Parameter)
+        known = parameters_of(problem)
+        self.parameters = _listed(parameters, known, cp.Parameter)
         self.variables = _listed(variables, problem.variables(), cp.Variable)
-        for missing in set(problem.parameters()) - set(self.parameters):
+        for missing in set(known) - set(self.parameters):
             raise InputError(f"the model's parameter {missing.name()} is not among `parameters`")
         self._model = parametrise(problem, self.parameters, self.variables, options.pop("dtype", None))
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1

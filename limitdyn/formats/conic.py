@@ -55,7 +55,11 @@ def conic_data(problem: Any) -> dict:
 
 def unsupported_cones(data: dict) -> str | None:
     found = next((cones for name, cones in _REFUSED.items() if getattr(data["dims"], name, None)), None)
-    return found and f"{found} are not supported; only linear, second-order and semidefinite constraints are"
+    return found and refusal_of(found)
+
+
+def refusal_of(cones: str) -> str:
+    return f"{cones} are not supported; only linear, second-order and semidefinite constraints are"
 
 
 def from_conic(data: dict, dtype: DTypeLike | None = None, variables: Any = ()) -> SDP:

@@ -53,16 +53,11 @@ def parametrise(
 ) -> Parametrised:
     rng = np.random.default_rng(0)
     stand_ins = [StandIn.of(parameter, rng) for parameter in parameters]
-    objective, constraints = substituted(problem, stand_ins)
-    _check_dpp(problem, objective, constraints)
+    objective, constraints, variables = substituted(problem, stand_ins, variables)
     probes = [_probes(variable) for variable in variables]
     objective += sum(cp.sum(cp.multiply(*pair)) for parts in probes for pair in parts)
     data = conic_data(cp.Problem(cp.Minimize(objective), constraints))
     template, program = from_conic(data, dtype, problem.variables()), data["param_prob"]
-    known = {part.id for stand_in in stand_ins for part in stand_in.parts}
-    known |= {probe.id for parts in probes for probe, _ in parts}
-    for stray in (parameter for parameter in program.parameters if parameter.id not in known):
-        raise InputError(f"the parameter {stray.name()} bounds a variable; write that bound as a constraint")
 
     costs = sp.csr_array(program.q if hasattr(program, "q") else program.c)
     conic, generic = Tensors.of(data, costs[:-1]), _generic_values(program, costs.shape[1])
@@ -87,18 +82,6 @@ def parametrise(
         stand_ins,
         [Ms[3].toarray().ravel().astype(template.dtype) for Ms in (*varying, constant)],
     )
-
-
-def _check_dpp(problem: cp.Problem, objective: cp.Expression, constraints: list[Any]) -> None:
-    originals: list[Any] = [problem.objective, *problem.constraints]
-    for original, part in zip(originals, (cp.Minimize(objective), *constraints), strict=True):
-        if not original.is_dcp():
-            raise InputError(f"the model is not convex by CVXPY's rules (DCP), because of: {original}")
-        if not part.is_dcp(dpp=True):
-            raise InputError(
-                f"the model is not DPP, because of: {original}. Parameters must enter affinely, so make a "
-                "product or a function of them a parameter of its own"
-            )
 
 
 def _probes(variable: cp.Variable) -> list[tuple[cp.Parameter, cp.Expression]]:

@@ -1,4 +1,5 @@
 import gc
+import pickle
 
 import cvxpy as cp
 import jax
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from oracles import symmetric
 
 import limitdyn as ld
-from limitdyn.cvxpy import Solver, _status
+from limitdyn.cvxpy import Solver, _status, _Unsolved
 from limitdyn.formats.conic import from_conic, with_room
 
 
@@ -204,3 +205,42 @@ def test_room_for_zeros_leaves_the_matrix_as_it_was():
     assert roomy.A.values.size > plain.A.values.size
     for part in ("data", "indices", "indptr"):
         assert np.array_equal(*(getattr(sdp.A.to_scipy(), part) for sdp in (plain, roomy)))
+
+
+@pytest.mark.filterwarnings("ignore:You are solving a parameterized problem")
+def test_a_warm_start_of_another_shape_is_dropped():
+    x = cp.Variable(6)
+    P = cp.Parameter((6, 6), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, P)), [x >= 1])
+    for rank in (6, 3, 2, 5):
+        P.value = np.diag(1.0 * (np.arange(6) < rank))
+        assert_allclose(problem.solve(solver=Solver()), rank, rtol=1e-6)
+
+
+def test_errors_survive_pickling():
+    x = cp.Variable(2)
+    problem = make_problem()
+    problem.solve(solver=Solver())
+    errors = [_Unsolved(problem.solver_stats.extra_stats["solution"])]
+    for cost, options in ((cp.exp(x[0]), {}), (cp.norm(x), {"eps": 1}), (cp.norm(x), {"tol": -1})):
+        with pytest.raises(ld.InputError) as caught:
+            cp.Problem(cp.Minimize(cost)).solve(solver=Solver(), **options)
+        errors.append(caught.value)
+    copies = pickle.loads(pickle.dumps(errors))
+    assert [(type(error), str(error)) for error in copies] == [(type(error), str(error)) for error in errors]
+    assert np.array_equal(copies[0].solution.y, errors[0].solution.y)
+
+
+def test_power_cones_are_refused_by_name_and_never_advised():
+    x = cp.Variable(3)
+    with pytest.raises(cp.SolverError, match="power cones"):
+        cp.Problem(cp.Minimize(x[0]), [cp.PowCone3D(x[0], x[1], x[2], 0.3)]).solve(solver=Solver())
+    problem = cp.Problem(cp.Minimize(cp.power(x[0], 1.37)), [x == 2])  # advice would be a warning
+    assert_allclose(problem.solve(solver=Solver()), 2**1.37, rtol=1e-6)
+
+
+def test_a_perspective():
+    x = cp.Variable()
+    s = cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.perspective(cp.square(x), s)), [x == 3, s <= 2])
+    assert_allclose(problem.solve(solver=Solver()), 4.5, rtol=1e-6)
