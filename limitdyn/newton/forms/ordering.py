@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import spilu
 
+from ...base.graphs import minimum_degree
 from .panels import Indices, Supernode, ranges, supernode_cost
 
 _MOST_EDGES = 5e7  # between classes; beyond that the factor is as good as dense
@@ -59,12 +59,13 @@ def sparse_structure(cliques: sp.csr_array, columns: sp.csr_array, last: Indices
     The extra unknowns in `last` come after all rows. The others must lie within a clique.
     """
     m, extra = cliques.shape[1], columns.shape[0]
+    cliques = _without_idle(cliques)
     labels = _classes(cliques)
     to_classes = sp.csr_array((np.ones(m), (np.arange(m), labels)))
     cliques, columns = cliques @ to_classes, columns @ to_classes
     if np.sum(np.diff(cliques.indptr).astype(float) ** 2) > _MOST_EDGES:
         return dense_structure(m, extra)
-    ranks = _minimum_degree(sp.csc_array(cliques.T @ cliques))
+    ranks = minimum_degree(sp.csc_array(cliques.T @ cliques))
     entries, after = columns.tocoo(), np.zeros(extra)
     np.maximum.at(after, entries.row, ranks[entries.col])
     after[last] = len(ranks)
@@ -85,6 +86,15 @@ def sparse_structure(cliques: sp.csr_array, columns: sp.csr_array, last: Indices
     )
 
 
+def _without_idle(cliques: sp.csr_array) -> sp.csr_array:
+    """Without the cliques of one row that lie in larger ones, as a slack's does. They only split classes."""
+    single = np.diff(cliques.indptr) == 1
+    covered = np.zeros(cliques.shape[1], bool)
+    covered[cliques[~single].indices] = True
+    single[single] = covered[cliques[single].indices]
+    return cliques[~single]
+
+
 def _classes(cliques: sp.csr_array) -> Indices:
     """Rows get the same label if random numbers on their cliques have the same sum."""
     marks = np.random.default_rng(0).integers(2**63, size=cliques.shape[0], dtype=np.uint64)
@@ -92,19 +102,6 @@ def _classes(cliques: sp.csr_array) -> Indices:
     np.add.at(sums, cliques.indices, np.repeat(marks, np.diff(cliques.indptr)))
     _, firsts, labels = np.unique(sums, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(firsts))[labels]
-
-
-def _minimum_degree(graph: sp.csc_array) -> Indices:
-    """Each vertex's turn. SuperLU orders before it factors, and has nothing to factor if all is dropped."""
-    degrees = np.diff(graph.indptr)
-    usual = np.flatnonzero(
-        degrees <= 10 * max(len(degrees) ** 0.5, np.median(degrees))
-    )  # the rest would slow it
-    graph.data[:] = 1e-9
-    matrix = sp.csc_matrix(graph[usual][:, usual] + sp.eye_array(len(usual)))
-    keys = len(degrees) + degrees
-    keys[usual] = spilu(matrix, 0.5, 1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c
-    return np.argsort(np.argsort(keys, kind="stable"))
 
 
 def _fronts(elements: sp.csr_array, weights: Indices) -> list[_Front]:
