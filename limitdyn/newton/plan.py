@@ -87,9 +87,7 @@ def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None) -> P
     forms, layout, m = [form for form in (cholesky, qr) if form], constraints.layout, len(constraints.kept)
     needed = max(form.bytes for form in forms) + 8 * _MATRICES * layout.size
     check_fits(needed, m)
-    iteration = (
-        _EIGH * layout.work + _NUMBER * (layout.size + _entries(constraints)) + _POOL * len(layout.pools)
-    )
+    iteration = _arithmetic(layout.work, layout.size + _entries(constraints)) + _POOL * len(layout.pools)
     calls = isinstance(constraints.A, HostOperator) * (_CALLS + _CALLS_FOR_GROUP * len(layout.groups))
     flops = forms[0].flops + _STEP * iteration
     return Plan(
@@ -100,6 +98,16 @@ def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None) -> P
         needed,
         layout.largest,
     )
+
+
+def block_flops(n: float, entries: float) -> float:
+    """A step's work on one block of order n in which 𝒜 has so many entries, apart from the system."""
+    return _STEP * _arithmetic(n**3, n**2 + entries)
+
+
+def _arithmetic(cubes: float, numbers: float) -> float:
+    """The flops of an ADMM iteration, given Σn³ and the count of unknowns and entries of 𝒜."""
+    return _EIGH * cubes + _NUMBER * numbers
 
 
 @functools.cache

@@ -10,7 +10,7 @@ order n there are three ways to that. Fujisawa, Kojima and Nakata make the same 
 Entrywise weights w rule out the first way, and add two full products to the second.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -69,9 +69,20 @@ def cheapest_ways(sizes: sp.csr_array, layout: Layout, weighted: bool) -> tuple[
         np.bincount(block, terms, len(n))
         for terms in (sizes.data, np.minimum(sizes.data, n[block]), ~light, light * sizes.data)
     )
-    each = (STREAMED + 4 * n * weighted) * n**2 + INDEXED * np.minimum(entries, n**2 / 2) + 12 * entries
-    thin = 4 * lines * n**2 + k * (each + CALL / 2) + 40 * CALL
-    pairs = 200 * paired**2 + heavy * (thin / np.maximum(k, 1) + INDEXED * k) + 60 * CALL
-    dense = k * n**2 * (3 * n + k + 4 * STREAMED) + np.where(k > SMALL_CLIQUE, 30 * CALL, INDEXED * k**2)
+    dense, thin, pairs = way_costs(n, k, entries, lines, heavy, paired, weighted)
     costs = np.stack([dense, thin, np.where(weighted | (heavy * k > 1e7), np.inf, pairs)])
     return costs.argmin(axis=0), float(costs.min(axis=0).sum() + STREAMED * k @ k)
+
+
+def way_costs(n: Any, k: Any, entries: Any, lines: Any, heavy: Any, paired: Any, weighted: bool) -> tuple:
+    """The cost of each way for a block of order n with k pieces. It takes arrays, or plain numbers quickly.
+
+    The pieces have so many `entries`, in so many `lines`. `heavy` pieces are not light, and `paired` entries
+    lie in light ones.
+    """
+    places = entries + (n**2 / 2 - entries) * (entries > n**2 / 2)
+    each = (STREAMED + 4 * n * weighted) * n**2 + INDEXED * places + 12 * entries
+    thin = 4 * lines * n**2 + k * (each + CALL / 2) + 40 * CALL
+    pairs = 200 * paired**2 + heavy * (thin / (k + (k == 0)) + INDEXED * k) + 60 * CALL
+    placing = 30 * CALL * (k > SMALL_CLIQUE) + INDEXED * k**2 * (k <= SMALL_CLIQUE)
+    return k * n**2 * (3 * n + k + 4 * STREAMED) + placing, thin, pairs
