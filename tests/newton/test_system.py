@@ -18,6 +18,7 @@ from limitdyn.newton.forms.dense import DenseForm
 from limitdyn.newton.forms.null_space import NullSpaceForm
 from limitdyn.newton.forms.pieces import DENSE, PAIRS, THIN
 from limitdyn.newton.forms.qr import QRForm
+from limitdyn.newton.forms.support import Support
 from limitdyn.newton.metric import Metric
 from limitdyn.newton.system import Constraints
 from limitdyn.problem.sdp import on_host
@@ -113,6 +114,23 @@ def test_every_way_in_jax_forms_the_same_matrix(way, weighted, monkeypatch):
 @pytest.mark.parametrize("host", [True, False])
 def test_qr_matches_the_saddle_point_system(host):
     assert_solves(mixed_sdp(), QRForm, host=host)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_congruences_on_few_entries_match_the_full_ones(weighted):
+    rng = np.random.default_rng(0)
+    masks = rng.random((2, 9, 70, 70)) < 0.001
+    A = [(mask | mask.mT) * symmetric(rng, 70) for mask in masks] + [rng.normal(size=(9, 3))]
+    sdp = on_host(ld.SDP.from_blocks([0 * part[0] for part in A], A, np.ones(9)))
+    layout = sdp.layout
+    root = layout.symmetrise(rng.uniform(0.5, 2, layout.size)) if weighted else None
+    metric = Metric(random_metric(sdp, rng).R, layout, root)
+    support = Support(sdp.A.to_scipy(), layout)
+    x = layout.symmetrise(rng.normal(size=layout.size))
+    V = sdp.A.adjoint(rng.normal(size=9))
+    assert np.count_nonzero(support.from_scaled(metric, x)) < layout.size / 32
+    assert_allclose(sdp.A(support.from_scaled(metric, x)), sdp.A(metric.from_scaled(x)), atol=1e-13)
+    assert_allclose(support.to_scaled(metric, V), metric.to_scaled(V), atol=1e-13)
 
 
 def test_refinement_makes_up_for_a_shift():

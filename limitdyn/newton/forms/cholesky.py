@@ -20,6 +20,7 @@ from .assembly import Part, parts_of
 from .ordering import dense_structure, sparse_structure
 from .panels import Indices, Panels, Values
 from .pieces import Entries, block_orders, cheapest_ways
+from .support import Support
 
 _FREE_SHIFT = np.finfo(float).eps ** 0.8  # free variables may depend on each other
 _DENSE_COLUMN, _MOST_APART = 500, 200  # rows of such a variable, and how many of them are left out
@@ -38,6 +39,12 @@ class Factored(RangeSystem):
         both = self.solve_nodes(right).astype(r.dtype, copy=False)
         y[kept] = both[nodes[: self.form.m]]
         return self.adjoint(y), y, both[free] - on_free * self.form.free_apart
+
+    def apply(self, x: Vector) -> Multipliers:
+        return self.constraints.kept * self.constraints.A(self.form.support.from_scaled(self.metric, x))
+
+    def adjoint(self, y: Multipliers) -> Vector:
+        return self.form.support.to_scaled(self.metric, self.constraints.A.adjoint(y))
 
 
 class CholeskyForm(Form):
@@ -96,6 +103,10 @@ class CholeskyForm(Form):
             ]
             M[places] = values * np.concatenate(scalars)[blocks]
         return M
+
+    @functools.cached_property
+    def support(self) -> Support:
+        return Support(self.constraints.A.to_scipy(), self.constraints.layout)
 
     @functools.cached_property
     def _panels(self) -> Panels:
