@@ -15,7 +15,7 @@ from ..problem.dust import DUST, is_dust
 from ..problem.operator import Multipliers
 from .log_fit import Data
 
-_FAINT, _LARGE = 1e-9, 1e4  # the most for dust in b or C, and the least for an idle bound
+FAINT, _LARGE = 1e-9, 1e4  # the most for dust in b or C, and the least for an idle bound
 _APART = 256.0  # an idle bound is at least this many times the other entries
 _CROSSING = 1e-4  # of a ray's size
 
@@ -76,7 +76,7 @@ def _sorted_out(xp: Any, sizes: Array, may_idle: Array, eps: float) -> tuple[Arr
     large = may_idle & (sizes >= _LARGE)
     scale, least = xp.max(xp.where(large, 0, sizes), initial=0), xp.min(sizes, where=large, initial=np.inf)
     scale = xp.where((scale < DUST * eps) & xp.any(large), least, scale)
-    return sizes <= xp.minimum(DUST * eps * scale, max(_FAINT, DUST * eps)), large & (sizes > _APART * scale)
+    return sizes <= xp.minimum(DUST * eps * scale, max(FAINT, DUST * eps)), large & (sizes > _APART * scale)
 
 
 def _conic_diagonal(data: Data) -> Bool[Array, " size"]:

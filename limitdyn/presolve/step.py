@@ -12,6 +12,8 @@ from ..base.linalg import Vector
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 
+PRIMAL, DUAL = 0, 1  # the sides of X and of y and S, in every convention
+
 
 class Point(NamedTuple):
     """A primal and dual point, with its matrices as flat vectors."""
@@ -47,6 +49,7 @@ class Step(abc.ABC):
     sdp: SDP
 
     name: ClassVar[str]  # in reports and checkpoints
+    may_hinder: ClassVar[bool] = False  # whether a method that fails after it should try again without
 
     @abc.abstractmethod
     def apply(self) -> SDP:

@@ -154,6 +154,27 @@ class Layout:
         row, column = np.divmod(within, np.maximum(stride, 1))
         return block, row, np.asarray(np.where(stride > 0, column, row))
 
+    def indices(self, position: Int[np.ndarray, " entries"]) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column in the whole matrix of each flat index, numbered as in a `Diagonal`."""
+        starts, orders, firsts = np.array([(g.start, g.n, g.first_row) for g in self.groups]).T
+        group = np.searchsorted(starts, position, side="right") - 1
+        n = orders[group]
+        row, column = np.divmod(position - starts[group], n)
+        return firsts[group] + row, firsts[group] + row - row % n + column
+
+    def place(self, row: Int[np.ndarray, "*entries"], column: Int[np.ndarray, "*entries"]) -> np.ndarray:
+        """The flat index of each entry of the whole matrix that lies in a block: the inverse of `indices`."""
+        starts, orders, firsts = np.array([(g.start, g.n, g.first_row) for g in self.groups]).T
+        group = np.searchsorted(firsts, row, side="right") - 1
+        return (
+            starts[group] + (row - firsts[group]) * orders[group] + (column - firsts[group]) % orders[group]
+        )
+
+    @functools.cached_property
+    def heads(self) -> Int[np.ndarray, " order"]:
+        """For each row of the whole matrix, the first row of its block. A scalar is a block of its own."""
+        return np.concatenate([g.first_row + np.repeat(np.arange(g.number) * g.n, g.n) for g in self.groups])
+
     def mirror(self, position: Int[np.ndarray, " entries"]) -> Int[np.ndarray, " entries"]:
         """The flat index of the transposed entry."""
         block, row, column = self.locate(position)

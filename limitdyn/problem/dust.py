@@ -14,3 +14,15 @@ def is_dust(sizes: Vector) -> Bool[AnyArray, " size"]:
     """Which whole rows or variables of 𝒜 are what rounding left of zeros. Far smaller ones must be meant."""
     xp = namespace(sizes)
     return (sizes > _EPS / 1024) & (sizes <= 16 * _EPS * xp.minimum(xp.max(sizes, initial=0), 16))
+
+
+def against(data: Vector, beside: Vector) -> Vector:
+    """|b| or |C|, each entry over the largest entry of 𝒜 `beside` it, or of all 𝒜 if that is none or dust."""
+    return np.abs(data) / np.where((beside > 0) & ~is_dust(beside), beside, beside.max(initial=0) or 1)
+
+
+def is_all_dust(data: Vector, beside: Vector) -> bool:
+    """Whether b or C is what rounding leaves of zeros, both in itself and against 𝒜."""
+    eps = float(np.finfo(data.dtype).eps)
+    largest = against(data, beside).max(initial=0)
+    return bool(eps / 1024 < largest <= 16 * eps and np.abs(data).max() <= DUST * eps)

@@ -1,5 +1,6 @@
 """Choosing the solve with 𝒜𝒜* from its structure, and finding dependent constraints. Host side."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -78,6 +79,13 @@ def sparse_gram(A: sp.csr_array, dtype: DTypeLike, factor: bool = True) -> Gram:
             return gram
     unit = sp.csc_array(sp.diags_array(1.0 - dependent_rows(unit)) @ unit)  # as empty, they cause no fill
     return _assemble(norms, *_inverse(unit, dtype), dtype)
+
+
+def gram_without(A: Operator, redundant: Mask, dtype: DTypeLike) -> Gram:
+    """The solve with 𝒜𝒜* in which these rows are redundant, as another factor has already found."""
+    matrix = A.to_scipy().astype(float)
+    gram = sparse_gram(sp.csr_array(sp.diags_array(1.0 - redundant) @ matrix), dtype)
+    return dataclasses.replace(gram, row_norms=sparse_gram(matrix, dtype, factor=False).row_norms)
 
 
 def _solves(gram: Gram, A: Any) -> bool:

@@ -1,0 +1,39 @@
+"""The non-zeros of a problem, as lists that the steps can search without touching a dense matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from ..problem.sdp import SDP
+
+Indices = Int[np.ndarray, " entries"]
+
+# A search may pass over the pattern this often, and a small one until it has visited this many entries.
+_PASSES, _VISITS = 64, 50_000_000
+_ROUND = 4000  # entries whose visit takes as long as the calls to NumPy in one pass
+
+
+class Pattern(NamedTuple):
+    """The non-zeros of 𝒜 on and above the diagonal. Rows and columns are those of the whole matrix."""
+
+    constraint: Indices
+    place: Indices  # in a flat vector
+    row: Indices
+    column: Indices
+    value: Float[np.ndarray, " entries"]
+
+    @classmethod
+    def of(cls, sdp: SDP) -> "Pattern":
+        A = sdp.A.to_scipy()
+        constraint = np.repeat(np.arange(sdp.m), np.diff(A.indptr))
+        row, column = sdp.layout.indices(A.indices)
+        return cls(constraint, A.indices, row, column, A.data).where((row <= column) & (A.data != 0))
+
+    def where(self, mask: Bool[np.ndarray, " entries"] | Indices) -> "Pattern":
+        return Pattern(*(part[mask] for part in self))
+
+
+def rounds_allowed(pattern: Pattern) -> int:
+    """How often a search may pass over the pattern, so that its time stays linear in the non-zeros."""
+    return _PASSES + _VISITS // (len(pattern.value) + _ROUND)
