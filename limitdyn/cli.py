@@ -103,6 +103,9 @@ def _run_options(max_iters: int, tol: str) -> Callable:
             "--step", type=float, default=1.0, show_default=True, help="The splitting's step length."
         ),
         click.option("--relaxation", type=float, help="Over-relax ADMM by this factor."),
+        click.option(
+            "--presolve/--no-presolve", default=True, help="Reduce the problem first.  [default: on]"
+        ),
         click.option("--sigma", type=float, help="Hold σ at this value instead of balancing it."),
         click.option("--out", metavar="DIR", help="Keep checkpoints and results in this folder."),
         click.option("--resume", is_flag=True, help="Carry on from the checkpoint in --out."),

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import signal
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ from .admm.solution import Solution
 from .base.errors import InputError
 from .base.status import MESSAGES
 from .formats.conic import from_conic, to_conic, unsupported_cones, with_room
+from .geometry.survey import Survey
+from .presolve.step import DUAL
 from .problem.blocks import Matrix
 from .problem.sdp import SDP
 from .runs.checkpoint import stored_method
@@ -111,7 +114,10 @@ class Solver(Interface):
             "setup_time": 1e3 * (ready - began),
             "solve_time": 1e3 * (time.perf_counter() - ready),
         }
-        return {"x": point.y, "y": to_conic(point), "info": info, "solution": solution}
+        multipliers = to_conic(point)
+        if solution.status == "solved_on_face" and solution.r_max >= CLOSE:
+            multipliers *= np.nan  # there may be none
+        return {"x": point.y, "y": multipliers, "info": info, "solution": solution}
 
 
 def _fits(earlier: Solution | None, sdp: SDP) -> bool:
@@ -147,7 +153,7 @@ def _options(given: dict[str, Any]) -> Options:
 
 def _judged(sdp: SDP, options: Options, result: Run) -> tuple[str, Solution]:
     """A ray along which the objective falls shows unboundedness only if some point is feasible."""
-    status = _status(result)
+    status = _status(sdp, result)
     if status is None:
         raise _Unsolved(result.solution)
     if status != settings.UNBOUNDED:
@@ -155,17 +161,37 @@ def _judged(sdp: SDP, options: Options, result: Run) -> tuple[str, Solution]:
     left = options.time_limit and max(options.time_limit - result.report["seconds"], 1e-3)
     plain = dataclasses.replace(options, init=None, out=None, resume=False, overwrite=False, time_limit=left)
     search = run_job(sdp.replace(b=np.zeros(sdp.m)), plain)
-    if _status(search) == settings.INFEASIBLE:
+    found = _status(sdp, search)
+    if found == settings.INFEASIBLE:
         return settings.INFEASIBLE, search.solution
-    feasible = _status(search) in (settings.OPTIMAL, settings.OPTIMAL_INACCURATE)
+    feasible = found in (settings.OPTIMAL, settings.OPTIMAL_INACCURATE)
     return settings.UNBOUNDED if feasible else settings.INFEASIBLE_OR_UNBOUNDED, result.solution
 
 
-def _status(result: Run) -> str | None:
+def _status(sdp: SDP, result: Run) -> str | None:
+    """CVXPY's word for the result of a run, if it has a true one."""
     report = result.report
+    if report["face_side"]:
+        return _status_on_face(sdp, report)
     if report["status"] != "no_progress":
         return _STATUSES.get(report["status"])
     # With data in physical units, rounding alone can hold r_max above the tolerance. Then r_local decides.
     if report["r_local"] < report["tol"]:
         return settings.OPTIMAL
     return settings.OPTIMAL_INACCURATE if report["r_max"] < CLOSE and report["r_local"] < CLOSE else None
+
+
+def _status_on_face(sdp: SDP, report: Mapping[str, Any]) -> str | None:
+    """The model's variables are the side of S. X tells of them only if they have an interior."""
+    solved = report["status"] == "solved_on_face"
+    if report["face_side"] == "S":
+        return settings.OPTIMAL if solved else settings.INFEASIBLE
+    if solved and max(report["r_max"], report["r_local"]) >= CLOSE:
+        return None
+    try:
+        survey = Survey(sdp)
+        if survey.side(DUAL).margin:
+            return settings.OPTIMAL_INACCURATE if solved else settings.UNBOUNDED
+    except InputError:  # too large, or in single precision
+        pass
+    return None

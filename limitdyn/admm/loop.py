@@ -47,11 +47,13 @@ class Settings(eqx.Module):
     stride: int = eqx.field(static=True)
     thinning: bool = eqx.field(static=True)  # whether the run may outgrow records × stride
     splitting: Splitting | None = None  # by default plain ADMM
-    presolve: Equilibration | None = None  # what made the problem from the user's data
+    equilibration: Equilibration | None = None  # what made the problem from the user's data
 
     def iteration(self, sdp: SDP) -> Iteration:
         sdp = dataclasses.replace(sdp, C=sdp.wrap(sdp.layout.symmetrise(sdp.c)))
-        monitor = Monitor(sdp, self.rule, self.tol, Scaling.of(sdp, self.scale), self.units, self.presolve)
+        monitor = Monitor(
+            sdp, self.rule, self.tol, Scaling.of(sdp, self.scale), self.units, self.equilibration
+        )
         projectors = tuple(
             Identity() if pool.free else choose_projector(self.projection, pool.n, pool.padded)
             for pool in sdp.layout.pools

@@ -23,7 +23,7 @@ from .steps import Residuals
 
 
 class Monitor:
-    """Residuals are reported on the user's data, from which `presolve` may have made `sdp`."""
+    """Residuals are reported on the user's data, from which `equilibration` may have made `sdp`."""
 
     def __init__(
         self,
@@ -32,11 +32,11 @@ class Monitor:
         tol: Scalar,
         scaling: Scaling,
         units: Equilibration,
-        presolve: Equilibration | None,
+        equilibration: Equilibration | None,
     ):
         self.sdp, self.rule, self.tol, self.scaling, self.units = sdp, rule, tol, scaling, units
         self.own = _residuals_in(sdp, None)
-        self.reported = self.own if presolve is None else _residuals_in(sdp, presolve)
+        self.reported = self.own if equilibration is None else _residuals_in(sdp, equilibration)
 
     def open(self, X: Vector, y: Multipliers, S: Vector, sigma: Scalar, **carried: Any) -> Iterate:
         xp, sdp, residuals = namespace(X), self.sdp, self.residuals(X, y, S)
@@ -128,9 +128,9 @@ class Monitor:
         return jnp.where(finite, code, CODES["not_finite"]).astype(jnp.int32)
 
 
-def _residuals_in(sdp: SDP, presolve: Equilibration | None) -> Callable[..., Residuals]:
-    """From errors on `sdp` to r_p, r_d and r_g, of `sdp` itself or of the problem before `presolve`."""
-    rows, entries, objective = (1.0, 1.0, 1.0) if presolve is None else presolve.error_factors()
+def _residuals_in(sdp: SDP, equilibration: Equilibration | None) -> Callable[..., Residuals]:
+    """From errors on `sdp` to r_p, r_d and r_g, of `sdp` itself or of the problem before `equilibration`."""
+    rows, entries, objective = (1.0, 1.0, 1.0) if equilibration is None else equilibration.error_factors()
     sizes = norm(rows * sdp.b), norm(entries * sdp.c)
 
     def residuals(

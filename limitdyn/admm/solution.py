@@ -105,8 +105,8 @@ def outcome_of(sdp: SDP, settings: Settings, state: LoopState) -> Outcome:
     (X, y, S, measures), rays = settings.iteration(sdp).result(state.iterate), state.rays
     X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
     r_local = LocalResidual(sdp, settings.units)(X, y, S)
-    if settings.presolve is not None:
-        (X, y, S), rays = settings.presolve.restore(X, y, S), settings.presolve.restore_ray(rays)
+    if settings.equilibration is not None:
+        (X, y, S), rays = settings.equilibration.restore(X, y, S), settings.equilibration.restore_ray(rays)
     return Outcome(Snapshot(X, y, S, measures), r_local, state.iterate.code, rays)
 
 

@@ -33,10 +33,19 @@ MESSAGES = {
     "not_a_splitting": "The splitting's update moves a solution, or is not affine apart from its projection.",
     "no_drift": "The direction is tangent to the solution set, so nothing moves along it.",
     "unknown_order": "The order of the drift could not be found.",
+    "solved_on_face": "The objective and one side of the solution are right. That side has no interior, and "
+    "the other cannot meet the tolerance: its optimum is not attained, or lies across a duality gap.",
+    "infeasible_on_face": "The problem is infeasible or unbounded. Exact steps of presolve prove it, but no "
+    "single ray was found that does.",
 }
 _WAY_OUT = 'If this was plain ADMM, try method="auto" (--method auto).'
 NAMES = tuple(MESSAGES)
 CODES = {name: code for code, name in enumerate(NAMES)}
+
+
+def is_infeasible(name: str) -> bool:
+    """Whether a status says that one of the two sides has no feasible point."""
+    return "infeasible" in name
 
 
 class Status(eqx.Module):

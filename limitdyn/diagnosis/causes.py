@@ -6,10 +6,11 @@ import numpy as np
 from numpy.linalg import norm
 
 from ..admm.solution import Solution
-from ..geometry.slater import DUAL, PRIMAL, certificate_matrix
-from ..geometry.spectra import Flat, blocks_of, eigenvalues
+from ..geometry.slater import certificate_matrix
 from ..geometry.survey import Survey
 from ..geometry.uniqueness import is_unique
+from ..presolve.step import DUAL, PRIMAL
+from ..problem.spectra import Flat, blocks_of, eigenvalues
 from .ill_posed import ill_posed
 from .report import Cause
 

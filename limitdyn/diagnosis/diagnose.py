@@ -16,6 +16,7 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..base.arrays import check_count, check_positive, epsilon
 from ..base.errors import InputError
+from ..base.status import is_infeasible
 from ..problem.blocks import Matrix
 from ..runs.job import Job, Options, solved_job
 from ..runs.report import RunReport
@@ -114,6 +115,7 @@ def diagnose(
     projection: str = "auto",
     method: str = "admm",
     splitting: Splitting | None = None,
+    presolve: bool = True,
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -176,7 +178,7 @@ def diagnose_job(
 def _verdict_without_probes(solution: Solution, trend: evidence.Trend) -> Verdict | None:
     """None for a stall, whose kind only the ramp can tell."""
     status = solution.status.name
-    if status.endswith("infeasible"):
+    if is_infeasible(status):
         return "infeasible"
     if status == "converged" or shortfall(solution.r_max, solution.r_local) < 100 * epsilon(solution.y.dtype):
         return "converged"
@@ -191,13 +193,14 @@ def _probe(job: Job, experiments: Experiments, options: Options) -> Iterator[_Pr
         "scale": options.scale,
         "projection": options.projection,
         "splitting": job.task.settings.splitting,
+        "presolve": options.presolve,
     }
     seconds = experiments.test_time or max(LEAST_SECONDS, TIMES_THE_RUN * job.driver.seconds)
     budget = Budget(job.driver, seconds)
     length = experiments.ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
     # There is no verdict without the ramp, so only the time limit stops it.
     ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
-    if ramp.status.name.endswith("infeasible"):
+    if is_infeasible(ramp.status.name):
         yield _Probes(proof=ramp)
     elif ramp.iterations >= length:
         budget = Budget(job.driver, seconds) if experiments.ramp_iters else budget
@@ -224,7 +227,7 @@ def _after_ramp(
     way_out, note = budget.attempt(
         "escape", 2 / 3 if by_face else 1, lambda: probes.escape(*run, **shared)
     ) or (None, None)
-    if way_out is not None and way_out.status.name.endswith("infeasible"):
+    if way_out is not None and is_infeasible(way_out.status.name):
         yield _Probes(proof=way_out)
         return
     yield (found := dataclasses.replace(found, way_out=way_out, note=note))

@@ -11,8 +11,8 @@ from numpy.linalg import norm
 from ..admm.solution import Solution
 from ..forward.power_law import CURVATURE, NoLaw, power_law
 from ..forward.slow_manifold import Flat, SlowManifold, Unsettled, balancing_sigma
-from ..geometry.spectra import eigenvalues, onto_cone
 from ..problem.sdp import SDP
+from ..problem.spectra import eigenvalues, onto_cone
 from .report import Cause, DriftLaw
 
 MOST_FLOPS = 2e8  # of one Newton step; the search takes about a thousand

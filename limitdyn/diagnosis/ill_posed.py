@@ -1,7 +1,7 @@
 """The two causes that leave ADMM nothing to converge to."""
 
 from ..geometry.duality import Duality
-from ..geometry.slater import PRIMAL
+from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP, as_stated
 from .report import Cause
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..admm.history import History
 from ..base.errors import InputError
+from ..base.status import is_infeasible
 from ..geometry.faces import reduced_from
 from ..geometry.survey import Survey
 from ..problem.scaling import scaling_on_host
@@ -77,7 +78,7 @@ def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> F
     if not face.rounds:
         return None
     solution = probes.on_face(job.driver, face.sdp, iterations, job.tol, **shared)
-    if solution.status.name.endswith("infeasible") or not np.isfinite(solution.r_max) or job.driver.cut_short:
+    if is_infeasible(solution.status.name) or not np.isfinite(solution.r_max) or job.driver.cut_short:
         return None
     return FaceCure(
         rounds=list(face.rounds),

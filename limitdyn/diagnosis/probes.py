@@ -14,7 +14,9 @@ from ..problem.scaling import scaling_on_host
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
 from ..runs.store import AHEAD, ESCAPE, FACE, RAMP
+from ..solving import door
 from ..solving.engine import Engine
+from ..solving.leg import Leg
 from ..solving.options import prepare
 from ..theory.anchor import missing_gap, relative_moduli
 from ..theory.explain import Explanation, NoAnchor, explain
@@ -29,8 +31,7 @@ def _ramp(sdp: SDP, stalled: Solution, factor: float, iterations: int) -> Geomet
 def ramp_sigma(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> Solution:
     """The paper's Experiment II: raise log σ evenly to ten times σ."""
     rule = _ramp(sdp, stalled, 10, iterations)
-    task, first = prepare(sdp, sigma=rule, tol=0, init=stalled, **options)
-    return driver.run(Engine(task), first, iterations, RAMP, "σ ramp")
+    return _run(driver, RAMP, "σ ramp", sdp, iterations, sigma=rule, tol=0, init=stalled, **options).solution
 
 
 def escape(
@@ -39,13 +40,20 @@ def escape(
     """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
     options["splitting"] = None  # the way out is the same for every splitting
     task, first = prepare(sdp, tol=tol, init=stalled, method="auto", **options)
-    engine = Engine(task)
-    return driver.run(engine, first, iterations + MOST_STEPS, ESCAPE, "way out"), engine.note
+
+    def run(engine: Engine, first: Any, max_iters: int, leg: str) -> Leg:
+        return driver.run(engine, first, max_iters, ESCAPE if leg == door.MAIN else leg, "way out")
+
+    leg = door.answer(
+        door.presolve(task, first), first, iterations + MOST_STEPS, run, lambda: driver.stop_reason
+    )
+    return leg.solution, leg.engine.note
 
 
 def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options: Any) -> Solution:
-    task, first = prepare(reduced, tol=tol, accelerate=True, **options)
-    return driver.run(Engine(task), first, iterations, FACE, "on the face")
+    return _run(
+        driver, FACE, "on the face", reduced, iterations, tol=tol, accelerate=True, **options
+    ).solution
 
 
 def gap_reason(sdp: SDP, stalled: Solution, scale: bool) -> str:
@@ -88,5 +96,13 @@ def explain_stall(
 def run_ahead(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> History:
     """The run without acceleration, at the stalled σ, to check forecasts against."""
     # A level ramp, so that the ramp's compiled loop serves again.
-    task, first = prepare(sdp, sigma=_ramp(sdp, stalled, 1, 1), tol=0, init=stalled, **options)
-    return driver.run(Engine(task), first, iterations, AHEAD, "checking the forecast").history
+    level = _ramp(sdp, stalled, 1, 1)
+    leg = _run(
+        driver, AHEAD, "checking the forecast", sdp, iterations, sigma=level, tol=0, init=stalled, **options
+    )
+    return leg.solution.history
+
+
+def _run(driver: Driver, phase: str, label: str, sdp: SDP, iterations: int, **options: Any) -> Leg:
+    task, first = prepare(sdp, **options)
+    return driver.run(door.presolve(task, first), first, iterations, phase, label)

@@ -57,6 +57,9 @@ def headline(report: Report) -> str:
     """The problem, and how its run ended."""
     splitting = "" if report.get("splitting", "ADMM") == "ADMM" else f", by {printable(report['splitting'])}"
     problem = f"{printable(report['problem'])}: n = {report['n']}, m = {report['m']}{splitting}"
+    if steps := report.get("presolve"):
+        names = ", ".join(dict.fromkeys(step["step"] for step in steps))
+        problem += f"; presolve ({names}) left n = {steps[-1]['n']}, m = {steps[-1]['m']}"
     return f"{problem}\n{_outcome(report)}"
 
 
@@ -80,6 +83,9 @@ def describe(report: Report, final: bool = True) -> str:
 
 
 def _unfinished(report: Report) -> list[str]:
+    if side := report.get("face_side"):
+        word = report["status"].removesuffix("_on_face")
+        return [f"The side that is {word} is that of {'X' if side == 'X' else 'y and S'}."]
     if report["status"] not in ("max_iters", "time_limit", "no_progress"):
         return []
     pointer = ["Try --method auto, which equilibrates, accelerates and can finish with Newton's method."]

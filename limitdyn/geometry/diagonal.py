@@ -6,8 +6,9 @@ This is the diagonal case of Permenter and Parrilo's partial facial reduction.
 import numpy as np
 import scipy.sparse as sp
 
+from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP
-from .slater import PRIMAL, Side, certificate_miss
+from .slater import Side, certificate_miss
 
 _SECONDS = 60
 _EXACT = 1e-13

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.linalg
 from numpy.linalg import norm
 
+from ..presolve.step import DUAL, PRIMAL
 from ..problem.sdp import SDP
 from .packing import Packed, Packing, Rows
-from .slater import DUAL, PRIMAL
 from .small_path import path_end
 from .staircase import Staircase, Subspace, staircase_of
 

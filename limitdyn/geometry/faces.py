@@ -1,29 +1,28 @@
 """`reduce_face`: facial reduction until both sides have an interior."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from ..admm.convergence import LocalResidual, shortfall
-from ..admm.solution import Certificate, Solution
-from ..admm.steps import residuals_of
+from ..admm.judgement import error_of, measured, placed
+from ..admm.solution import Solution
 from ..base.arrays import check_tolerance, is_traced
 from ..base.backend import to_numpy
 from ..base.errors import InputError
-from ..base.status import Status
+from ..base.status import Status, is_infeasible
 from ..base.text import summary
 from ..presolve.equilibration import Equilibration
-from ..problem.sdp import SDP, as_stated, on_host
+from ..presolve.face import FaceRound
+from ..presolve.step import DUAL, PRIMAL, Point, Rays
+from ..problem.sdp import SDP
 from .diagonal import diagonal_certificate
-from .reduction import Reduction, Triple, dense_flops
-from .slater import DUAL, PRIMAL
+from .reduction import Scaled, dense_flops, round_of, round_of_diagonal, round_of_kernel
 from .survey import Survey
 
 MOST_FLOPS = 1e13  # for a round that may turn the blocks
-_ROUNDING = 2 * np.finfo(float).eps
+_FINEST = (2 * np.finfo(float).eps) ** 0.5  # the residual at which a longer move adds as much rounding
 # A long move in an inner round needs a far longer one in the next, so several lengths are tried.
-_INNER_CAUTIONS = _ROUNDING, 1e-11, 1e-7, 1e-3
+_INNER_TOLS = _FINEST, 3e-6, 3e-4, 3e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Face:
     original: SDP
     rounds: tuple[str, ...]
     doubt: str | None
-    _steps: tuple[tuple[Equilibration, Reduction], ...] = dataclasses.field(repr=False)
+    _steps: tuple[FaceRound, ...] = dataclasses.field(repr=False)
     _units: Equilibration = dataclasses.field(repr=False)  # of the original
     _no_gap: bool = dataclasses.field(repr=False, default=True)
 
@@ -53,45 +52,29 @@ class Face:
 
         The status is `converged` only if they meet `tol` and a duality gap is ruled out, since a point far
         enough out has small residuals even across one. Where the other side's optimum is not attained
-        they stay near 1e-10 to 1e-6, however good X and the objective are. The history stays that of `sdp`.
+        they stay near 1e-10 to 1e-6, however good X and the objective are. The objective and the history stay
+        those of `sdp`, since the side that was moved may have lost its value.
         """
         check_tolerance(tol, "tol")
         if not isinstance(solution, Solution) or is_traced(solution) or np.shape(solution.y) != (self.sdp.m,):
             raise InputError("lift takes one concrete Solution of this face's sdp")
         if not self._steps:
             return solution
-        if solution.status.name.endswith("infeasible"):
+        if is_infeasible(solution.status.name):
             raise InputError(f"there is no point to lift: the reduced problem is {solution.status.name}")
         X, S = (np.asarray(self.sdp.flatten(matrix, "the solution")) for matrix in (solution.X, solution.S))
-        cautions = _INNER_CAUTIONS[: 1 if len(self._steps) == 1 else None]
-        points = [self._lifted(Triple(X, np.asarray(solution.y), S), caution) for caution in cautions]
-        point, measures = min(
-            ((p, _measures(on_host(self.original), self._units, p)) for p in points),
-            key=lambda pair: pair[1]["error"],
-        )
-        return self._solution(solution, point, measures, tol)
+        point = Point(X, np.asarray(solution.y), S)
+        inner_tols = _INNER_TOLS[: 1 if len(self._steps) == 1 else None]
+        best = min((self._lifted(to_numpy(solution), point, inner) for inner in inner_tols), key=error_of)
+        missed = "no_progress" if solution.status == "converged" else solution.status.name
+        status = Status.named("converged" if error_of(best) < tol and self._no_gap else missed)
+        return dataclasses.replace(best, status=status, objective=np.asarray(solution.objective))
 
-    def _lifted(self, point: Triple, caution: float) -> Triple:
-        for number, (units, step) in reversed(list(enumerate(self._steps))):
-            point = Triple(
-                *map(np.asarray, units.restore(*step.lift(point, caution if number else _ROUNDING)))
-            )
-        return point
-
-    def _solution(self, reduced: Solution, point: Triple, measures: dict[str, Any], tol: float) -> Solution:
-        sdp, (X, y, S) = to_numpy(self.original), point
-        missed = "no_progress" if reduced.status == "converged" else reduced.status.name
-        return dataclasses.replace(
-            reduced,
-            status=Status.named("converged" if measures.pop("error") < tol and self._no_gap else missed),
-            X=sdp.wrap(X),
-            y=y,
-            S=sdp.wrap(S),
-            Z=sdp.wrap(X - float(reduced.sigma) * S),
-            objective=as_stated(sdp, np.asarray(sdp.c) @ X),
-            certificate=Certificate(0 * y, sdp.wrap(0 * X)),
-            **measures,
-        )
+    def _lifted(self, solution: Solution, point: Point, inner_tol: float) -> Solution:
+        for number, step in reversed(list(enumerate(self._steps))):
+            point = step.restore(point, inner_tol if number else _FINEST)
+        sdp = self._steps[0].sdp
+        return measured(placed(solution, sdp, point, Rays.none(sdp)), sdp, self._units)
 
 
 class _NoRound(Exception):
@@ -105,53 +88,44 @@ def reduce_face(sdp: SDP) -> Face:
 
 def reduced_from(survey: Survey) -> Face:
     first = survey
-    steps: list[tuple[Equilibration, Reduction]] = []
+    steps: list[FaceRound] = []
     try:
         while True:
             steps.append(_next_step(survey))
-            survey = survey.of_another(steps[-1][1].reduced)
+            survey = survey.of_another(steps[-1].reduced)
     except _NoRound as end:
         doubt = str(end) or None
-    rounds = tuple(("primal", "dual")[reduction.side] for _, reduction in steps)
-    no_gap = not any(reduction.certificate.any() for _, reduction in steps) or first.duality.holds
+    rounds = tuple(("primal", "dual")[step.side] for step in steps)
+    no_gap = not any(step.certificate.any() for step in steps) or first.duality.holds
     return Face(survey.original, first.original, rounds, doubt, tuple(steps), first.units, no_gap)
 
 
-def _next_step(survey: Survey) -> tuple[Equilibration, Reduction]:
+def _next_step(survey: Survey) -> FaceRound:
     if all(block.kind == "free" for block in survey.sdp.blocks):
         raise _NoRound
     # Without the two scalars the objective keeps its value, and a certificate has no scale.
     units = dataclasses.replace(survey.units, primal=np.ones(()), dual=np.ones(()))
+    scaled = Scaled(survey.host, units, units.apply(survey.host, survey.sdp.gram))
     if dense_flops(survey.sdp.m) > MOST_FLOPS:
-        return units, _sparse_step(survey, units.apply(survey.host, survey.sdp.gram))
+        return _sparse_step(survey, scaled)
     doubts = []
     for side in (PRIMAL, DUAL):
         found = survey.side(side)
         if found.certificate is None:
             doubts.append(found.doubt)
-        elif reduction := Reduction.of(side, units.apply(survey.host, survey.sdp.gram), found):
-            return units, reduction
+        elif step := round_of(side, scaled, found):
+            return step
         else:
             doubts.append("a certificate could not be made exact enough to fix its face")
     raise _NoRound("; ".join(dict.fromkeys(filter(None, doubts))))
 
 
-def _sparse_step(survey: Survey, sdp: SDP) -> Reduction:
+def _sparse_step(survey: Survey, scaled: Scaled) -> FaceRound:
     if survey.kernel.rank:
-        return Reduction.of_kernel(sdp, survey.kernel)
+        return round_of_kernel(scaled, survey.kernel)
     if found := diagonal_certificate(survey.sdp):
-        return Reduction.of_diagonal(sdp, found)
+        return round_of_diagonal(scaled, found)
     raise _NoRound(
         "only faces that keep the data sparse were sought; others would take dense matrices of order "
-        f"{sdp.m}, of {8 * sdp.m**2 / 2**30:.3g} GiB each"
+        f"{survey.sdp.m}, of {8 * survey.sdp.m**2 / 2**30:.3g} GiB each"
     )
-
-
-def _measures(sdp: SDP, units: Equilibration, point: Triple) -> dict[str, Any]:
-    residuals, r_local = residuals_of(sdp, *point), LocalResidual(sdp, units)(*point)
-    return {
-        **residuals._asdict(),
-        "r_max": residuals.r_max,
-        "r_local": r_local,
-        "error": shortfall(residuals.r_max, r_local),
-    }

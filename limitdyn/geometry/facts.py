@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..newton.memory import TooLarge
+from ..presolve.step import DUAL, PRIMAL
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from .duality import Duality
-from .slater import DUAL, PRIMAL, restored_certificate
+from .slater import restored_certificate
 from .survey import Survey
 
 

@@ -1,12 +1,6 @@
-"""One round of facial reduction, and the way back.
+"""Rounds of facial reduction from certificates: making each exact, and finding the rows that it leaves."""
 
-A certificate is a matrix V in the cone to which every feasible point of one side is orthogonal. In a basis
-that splits off V's range, that side lives in the null block alone. For X, the other entries are dropped.
-For S they must vanish, so the entries of X that are their multipliers become free.
-"""
-
-import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,105 +8,68 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 from numpy.linalg import norm
 
+from ..presolve.bases import Bases, gram_of
+from ..presolve.equilibration import Equilibration
+from ..presolve.face import FaceRound
+from ..presolve.step import DUAL, PRIMAL
 from ..problem.blocks import Block
 from ..problem.factorise import sparse_gram
 from ..problem.sdp import SDP
-from .bases import Bases, gram_of
+from ..problem.spectra import Flat, blocks_of, free_part
 from .kernel import Kernel
-from .slater import DUAL, PRIMAL, Side, certificate_matrix
-from .spectra import Flat, blocks_of, eigenvalues, free_part, onto_cone
+from .slater import Side, certificate_matrix
 
 _DEPENDENT = 1e-10  # a squared singular value of unit rows
 _EXACT = 1e-11  # the most by which a polished certificate may miss its rank
 _MOST_POLISHES = 8
 
 
-class Triple(NamedTuple):
-    X: Float[Any, " size"]
-    y: Float[Any, " m"]
-    S: Float[Any, " size"]
+class Scaled(NamedTuple):
+    """A problem on the host, and the same in the `units` in which its certificates were found."""
+
+    original: SDP
+    units: Equilibration
+    sdp: SDP
 
 
-@dataclasses.dataclass(frozen=True)
-class Reduction:
-    side: int
-    sdp: SDP  # before
-    reduced: SDP
-    certificate: np.ndarray
-    bases: Bases
-    columns: sp.csr_array  # takes the reduced X, in its listed order, to the turned X
-    rows: Int[np.ndarray, " kept"]
+def round_of(side: int, scaled: Scaled, found: Side) -> FaceRound | None:
+    """The round of a certificate in any basis. None if it cannot be made exact enough to trust its face."""
+    polished = _polished(side, scaled.sdp, found)
+    if polished is None:
+        return None
+    certificate, bases, A = polished
+    blocks, columns = _variables(side, bases)
+    rows = _independent_rows(sp.csr_array(A @ columns), np.asarray(scaled.sdp.gram.row_norms))
+    return FaceRound(scaled.original, scaled.units, side, certificate, bases, A, blocks, columns, rows)
 
-    @classmethod
-    def of(cls, side: int, sdp: SDP, found: Side) -> "Reduction | None":
-        """None if the certificate cannot be made exact enough to trust its face."""
-        polished = _polished(side, sdp, found)
-        if polished is None:
-            return None
-        certificate, bases, A = polished
-        blocks, columns = _variables(side, bases)
-        rows = _independent_rows(sp.csr_array(A @ columns), np.asarray(sdp.gram.row_norms))
-        return cls._built(side, sdp, certificate, bases, A, blocks, columns, rows)
 
-    @classmethod
-    def of_diagonal(cls, sdp: SDP, found: Side) -> "Reduction":
-        """For an exact certificate whose 𝒜*y is diagonal. Nothing of order m is dense."""
-        assert found.certificate is not None
-        A, V = sdp.A.to_scipy(), certificate_matrix(PRIMAL, sdp, found.certificate)
-        diagonals = (np.diagonal(B) if B.ndim == 2 else B for B in blocks_of(sdp.layout, V))
-        bases = Bases(sdp.layout, [None] * len(sdp.blocks), [diagonal > 0.5 for diagonal in diagonals])
-        blocks, columns = _variables(PRIMAL, bases)
-        rows = np.flatnonzero(np.asarray(sparse_gram(sp.csr_array(A @ columns), sdp.dtype).weights))
-        return cls._built(PRIMAL, sdp, found.certificate / norm(V), bases, A, blocks, columns, rows)
+def round_of_diagonal(scaled: Scaled, found: Side) -> FaceRound:
+    """The round of an exact certificate whose 𝒜*y is diagonal. Nothing of order m is dense."""
+    assert found.certificate is not None
+    sdp = scaled.sdp
+    A = sdp.A.to_scipy()
+    V = certificate_matrix(PRIMAL, sdp, found.certificate)
+    diagonals = (np.diagonal(B) if B.ndim == 2 else B for B in blocks_of(sdp.layout, V))
+    bases = Bases(sdp.layout, [None] * len(sdp.blocks), [diagonal > 0.5 for diagonal in diagonals])
+    blocks, columns = _variables(PRIMAL, bases)
+    rows = np.flatnonzero(np.asarray(sparse_gram(sp.csr_array(A @ columns), sdp.dtype).weights))
+    certificate = found.certificate / norm(V)
+    return FaceRound(scaled.original, scaled.units, PRIMAL, certificate, bases, A, blocks, columns, rows)
 
-    @classmethod
-    def of_kernel(cls, sdp: SDP, kernel: Kernel) -> "Reduction":
-        """Each vector of the kernel fixes a row of X by the others. Those rows are freed; 𝒜 stays."""
-        ranges = [_pivots(P) if P.ndim == 2 else P > 0.5 for P in blocks_of(sdp.layout, kernel.projector)]
-        bases, rows = Bases(sdp.layout, [None] * len(ranges), ranges), np.flatnonzero(sdp.gram.weights)
-        return cls._built(
-            PRIMAL, sdp, np.zeros(sdp.m), bases, sdp.A.to_scipy(), *_variables(DUAL, bases), rows
-        )
 
-    @classmethod
-    def _built(
-        cls,
-        side: int,
-        sdp: SDP,
-        certificate: np.ndarray,
-        bases: Bases,
-        A: sp.csr_array,
-        blocks: list[Block],
-        columns: sp.csr_array,
-        rows: np.ndarray,
-    ) -> "Reduction":
-        c = bases.turn(np.asarray(sdp.c)) @ columns
-        c[np.abs(c) < 1e-14 * norm(sdp.c)] = 0
-        reduced = SDP.from_sparse(
-            c, A[rows] @ columns, np.asarray(sdp.b)[rows], blocks, convention=sdp.convention
-        )
-        return cls(side, sdp, reduced, certificate, bases, columns, rows)
-
-    def lift(self, point: Triple, caution: float) -> Triple:
-        """The reduced side carries over. The other moves along the certificate until it is in its cone.
-
-        Where its optimum is not attained that takes for ever, so a unit of length costs `caution`.
-        """
-        layout, A, c = self.sdp.layout, self.sdp.A.to_scipy(), np.asarray(self.sdp.c)
-        listed = np.concatenate([block.ravel() for block in blocks_of(self.reduced.layout, point.X)])
-        X, y = self.bases.turn(self.columns @ listed, back=True), np.zeros(self.sdp.m)
-        y[self.rows] = point.y
-        ray = certificate_matrix(self.side, self.sdp, self.certificate)
-        start = c - A.T @ y if self.side == PRIMAL else X
-        lengths = norm(start) * np.r_[0, np.logspace(-2, 14, 49 * ray.any())]
-        costs = [norm(np.minimum(eigenvalues(layout, start + t * ray), 0)) + caution * t for t in lengths]
-        t = lengths[np.argmin(costs)]
-        X, y = (X, y - t * self.certificate) if self.side == PRIMAL else (X + t * ray, y)
-        return Triple(onto_cone(layout, X), y, onto_cone(layout, c - A.T @ y, dual=True))
+def round_of_kernel(scaled: Scaled, kernel: Kernel) -> FaceRound:
+    """The round of a common kernel, whose vectors each fix a row of X by the others. Those rows are freed."""
+    sdp = scaled.sdp
+    ranges = [_pivots(P) if P.ndim == 2 else P > 0.5 for P in blocks_of(sdp.layout, kernel.projector)]
+    bases = Bases(sdp.layout, [None] * len(ranges), ranges)
+    blocks, columns = _variables(DUAL, bases)
+    rows = np.flatnonzero(sdp.gram.weights)
+    A = sdp.A.to_scipy()
+    return FaceRound(scaled.original, scaled.units, PRIMAL, np.zeros(sdp.m), bases, A, blocks, columns, rows)
 
 
 def dense_flops(m: int) -> float:
-    """Of a round by `Reduction.of`, which takes several eigendecompositions of this order."""
+    """Of a round by `round_of`, which takes several eigendecompositions of this order."""
     return 30.0 * m**3
 
 

@@ -15,7 +15,7 @@ from ..newton.plan import Plan
 from ..newton.trace import PathPoint, follow_path
 from ..problem.blocks import Layout
 from ..problem.sdp import SDP
-from .spectra import eigenvalues
+from ..problem.spectra import eigenvalues
 
 _DEEP_ENOUGH = 1e-12  # r_max; below it rounding starts to bend the path
 _SHALLOWEST = 1e-5  # r_max that a path must reach for its end to say anything

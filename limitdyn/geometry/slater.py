@@ -10,11 +10,11 @@ import numpy as np
 from numpy.linalg import norm
 
 from ..presolve.equilibration import Equilibration
+from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP
+from ..problem.spectra import Flat, eigenvalues, free_part, onto_cone
 from .shape import Shape
-from .spectra import Flat, eigenvalues, free_part, onto_cone
 
-PRIMAL, DUAL = 0, 1
 _LEAST_MARGIN = 1e-10
 CERTIFIED = 1e-8  # the most by which a certificate may miss, relative to its size
 

@@ -12,11 +12,12 @@ from ..base.errors import InputError
 from ..newton.plan import STEPS, Plan, plan_path
 from ..newton.system import Constraints
 from ..presolve.equilibration import equilibrate, equilibrated_gram
+from ..presolve.step import DUAL, PRIMAL
 from ..problem.sdp import SDP, check_problem, on_host
 from .duality import Duality, duality_of
 from .kernel import Kernel
 from .shape import Shape
-from .slater import DUAL, PRIMAL, Side, judge_side, restored_certificate
+from .slater import Side, judge_side, restored_certificate
 
 _QR_AT_MOST = 2e10  # flops in a step; beyond that the last digits are not worth their time
 _DEAR = 1e11  # flops of a path, from which a common kernel stands in for the one with C = 0

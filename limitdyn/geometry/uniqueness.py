@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..newton.trace import PathPoint
+from ..presolve.bases import Bases
+from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP
-from .bases import Bases
-from .slater import PRIMAL
 from .survey import Survey
 
 _MOST_ENTRIES = 2e7  # of the dense matrix whose rank decides

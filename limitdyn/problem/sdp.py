@@ -19,6 +19,7 @@ from ..base.errors import InputError, InputWarning
 from ..base.linalg import Vector
 from ..base.text import summary
 from .blocks import Block, BlockMatrix, Layout, Matrix
+from .dust import is_all_dust
 from .factorise import dense_gram, gram_of, sparse_gram, traced_gram
 from .gram import Gram
 from .limits import MAX_CONSTRAINTS, check_limit
@@ -306,6 +307,16 @@ def from_host(sdp: SDP) -> SDP:
     A = _stored(sdp.A.to_scipy(), sdp.layout, sdp.dtype)
     gram = jax.tree.map(lambda leaf: arrays.on_device(leaf, leaf.dtype), sdp.gram)
     return _assemble(sdp.c, A, sdp.b, gram, sdp.layout, sdp.convention)
+
+
+def without_dust(sdp: SDP) -> SDP | None:
+    """The problem with zero for a b or a C that holds nothing but rounding dust. None if neither does."""
+    host = on_host(sdp)
+    by_row, by_entry = host.A.largest()
+    in_b, in_C = is_all_dust(host.b, by_row), is_all_dust(host.c, by_entry)
+    if not (in_b or in_C):
+        return None
+    return sdp.replace(b=0 * host.b if in_b else None, C=sdp.wrap(0 * host.c) if in_C else None)
 
 
 def as_stated(sdp: SDP, objective: Any) -> Any:

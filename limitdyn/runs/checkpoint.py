@@ -14,8 +14,10 @@ from ..base.backend import to_numpy
 from ..base.errors import InputError, StorageError
 from ..base.files import digest, digest_of, named_leaves, read_archive, sampled, write_archive
 from ..presolve.equilibration import Equilibration, equilibrate
+from ..presolve.plan import KINDS, Record
 from ..solving.engine import Engine
 from ..solving.phases import RunState
+from ..solving.presolved import Presolved
 from ..solving.task import Task
 
 Arrays = dict[str, np.ndarray]
@@ -59,21 +61,28 @@ class Checkpoint:
         }
 
     def save(self, engine: Engine, state: RunState, seconds: float) -> None:
+        steps = engine.presolved.steps
         arrays = named_leaves(self._stored(state)) | named_leaves({"units": engine.task.settings.units})
-        write_archive(self.path, {"identity": self.identity, "seconds": seconds}, arrays)
+        for number, step in enumerate(steps):
+            arrays |= {f"presolve.{number}.{name}": array for name, array in step.choices.items()}
+        header = {"identity": self.identity, "seconds": seconds, "presolve": [step.name for step in steps]}
+        write_archive(self.path, header, arrays)
 
-    def is_stale(self) -> bool:
-        return bool(self._changes(read_archive(self.path)[0]))
+    def is_stale(self, engine: Engine) -> bool:
+        """Whether the file belongs to another run than the one that `engine` is to make."""
+        header = read_archive(self.path)[0]
+        names = [step.name for step in engine.presolved.steps]
+        return bool(self._changes(header)) or header.get("presolve", names) != names
 
     def load(self, engine: Engine) -> tuple[Engine, RunState, float]:
         """The engine that carries the run on, the saved state, and the seconds that it took to reach."""
         header, saved = read_archive(self.path)
         if changed := self._changes(header):
             raise InputError(f"cannot resume: {self.path} belongs to a run with a different {changed[0]}")
-        if self.task.method != "admm" and not eqx.tree_equal(
-            to_numpy(self.task.settings.units), units := self._units(saved)
-        ):
-            engine = Engine(eqx.tree_at(lambda task: task.settings.units, self.task, jax.device_put(units)))
+        presolved = Presolved.replaying(self.task, self._records(header, saved))
+        if self.task.method != "admm":
+            presolved = presolved.in_units(self._units(presolved.reduced, saved))
+        engine = Engine(presolved)
         fresh = engine.start(self.init, with_admm=".admm.clock" in saved)
         state = self._filled(self._stored(fresh), _with_projectors(saved, named_leaves(self._stored(fresh))))
         return engine, fresh._replace(admm=state) if fresh.path is None else state, header["seconds"]
@@ -81,11 +90,25 @@ class Checkpoint:
     def _stored(self, state: RunState) -> Any:
         return state.admm if state.path is None else state
 
-    def _units(self, saved: Arrays) -> Equilibration:
+    def _records(self, header: dict, saved: Arrays) -> list[Record]:
+        """The steps of presolve. A checkpoint that lists none dates from before there were any."""
+        names = header.get("presolve", [])
+        if names and not self.task.presolve:
+            raise InputError(f"cannot resume without presolve: {self.path} belongs to a run that used it")
+        if unknown := set(names) - KINDS.keys():
+            raise StorageError(f"{self.path} has the step {min(unknown)!r}; it needs a newer limitdyn")
+        records: list[Record] = []
+        for number, name in enumerate(names):
+            prefix = f"presolve.{number}."
+            own = {key.removeprefix(prefix): array for key, array in saved.items() if key.startswith(prefix)}
+            records.append((name, own))
+        return records
+
+    def _units(self, task: Task, saved: Arrays) -> Equilibration:
         """Those of the saved points. A checkpoint without them dates from before outliers were set aside."""
         if any(name.startswith("['units']") for name in saved):
-            return self._filled({"units": self.task.settings.units}, saved)["units"]
-        return to_numpy(equilibrate(self.task.sdp, swept=False))
+            return self._filled({"units": task.settings.units}, saved)["units"]
+        return to_numpy(equilibrate(task.sdp, swept=False))
 
     def _filled(self, fresh: Any, saved: Arrays) -> Any:
         leaves = [self._leaf(name, np.asarray(like), saved) for name, like in named_leaves(fresh).items()]

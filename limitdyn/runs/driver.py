@@ -10,16 +10,17 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..admm.solution import Solution
 from ..base.arrays import check_positive
 from ..base.status import Status
 from ..newton.trace import OutOfTime
+from ..solving.door import MAIN
 from ..solving.engine import Engine, Progress
+from ..solving.leg import Leg
 from ..solving.phases import RunState
 from .checkpoint import Checkpoint
 from .chunks import Chunks
 from .signals import Signals
-from .store import MAIN
+from .store import checkpoint_of
 
 _SAVE_SECONDS = 5.0
 
@@ -82,28 +83,30 @@ class Driver:
         finally:
             self._deadline = math.inf
 
-    def run(
-        self, engine: Engine, init: Any, max_iters: int, phase: str = MAIN, label: str | None = None
-    ) -> Solution:
-        """Iterate to `max_iters`, from the checkpoint named `phase` if the folder has one.
+    def run(self, engine: Engine, init: Any, max_iters: int, phase: str, label: str | None = None) -> Leg:
+        """Iterate to `max_iters`, from the checkpoint of this `phase` if the folder has one.
 
         A later phase starts from the main run's end. If that has since moved on, the phase starts afresh.
         """
-        checkpoint = Checkpoint(self.folder / phase, engine.task, init) if self.folder else None
-        if checkpoint and checkpoint.path.exists() and (phase == MAIN or not checkpoint.is_stale()):
+        path = self.folder and checkpoint_of(self.folder, phase)
+        checkpoint = Checkpoint(path, engine.presolved.task, init) if path else None
+        if checkpoint and checkpoint.path.exists() and (phase == MAIN or not checkpoint.is_stale(engine)):
             engine, state, seconds = checkpoint.load(engine)
             state, self.earlier_seconds = engine.reopened(state), max(self.earlier_seconds, seconds)
         else:
             state = engine.start(init)
         engine.deadline = self.deadline
         with self.signals.held():
-            solution = engine.solution(self._iterate(engine, state, max_iters, checkpoint, label))
+            leg = Leg.at(engine, self._iterate(engine, state, max_iters, checkpoint, label))
+        solution = leg.solution
         cut_short = solution.status == "max_iters" and solution.iterations < max_iters
         status = Status.named(self.stop_reason or "interrupted") if cut_short else solution.status
         self.seconds_per_iteration = self.chunks.admm_seconds or self.seconds_per_iteration
         self.cut_short |= bool(cut_short)
         self.chunks = self.chunks if cut_short else Chunks(0)
-        return dataclasses.replace(solution, status=status, history=solution.history.trimmed())
+        return leg.with_solution(
+            dataclasses.replace(solution, status=status, history=solution.history.trimmed())
+        )
 
     def _iterate(
         self,

@@ -7,18 +7,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from ..base import arrays
+from ..base.backend import namespace
 from ..base.errors import InputError
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, stack_problems
 
-_NUMBERS, _MATRICES = ("sigma", "tol", "t"), ("init", "H", "C")
+_NUMBERS, MATRICES = ("sigma", "tol", "t"), ("init", "H", "C")
 _SETTINGS = "method", "accelerate", "projection"  # each value is another program
-AXES = (*_NUMBERS, *_MATRICES, "b", "splitting", *_SETTINGS, "problem")
+AXES = (*_NUMBERS, *MATRICES, "b", "splitting", *_SETTINGS, "problem")
 
 
 class Grid(eqx.Module):
@@ -56,11 +56,11 @@ class Grid(eqx.Module):
     def bytes_per_cell(self) -> int:
         return sum(leaf.nbytes // len(leaf) for leaf in jax.tree.leaves(self.stacks))
 
-    def cell(self, number: Int[Array, ""]) -> dict[str, Any]:
+    def cell(self, number: Int[Array, ""] | int) -> dict[str, Any]:
         """The arguments of `solve` in one cell."""
         values = dict(self.constants)
         for name, index in zip(
-            self.names, jnp.unravel_index(number, self.shape) if self.shape else (), strict=True
+            self.names, namespace(number).unravel_index(number, self.shape) if self.shape else (), strict=True
         ):
             values[name] = jax.tree.map(lambda stack, index=index: stack[index], self.stacks[name])
         sdp = values.pop("problem", self.sdp)
@@ -131,9 +131,9 @@ def _stack(name: str, values: Any, sdp: SDP) -> Any:
     if name in ("sigma", "splitting") and isinstance(values[0], eqx.Module):
         return jax.tree.map(lambda *leaves: np.stack(leaves), *values)
     stack = (
-        np.stack([_flat(value, name, sdp) for value in values]) if name in _MATRICES else np.asarray(values)
+        np.stack([_flat(value, name, sdp) for value in values]) if name in MATRICES else np.asarray(values)
     )
-    expected = (sdp.layout.size,) if name in _MATRICES else (sdp.m,) if name == "b" else ()
+    expected = (sdp.layout.size,) if name in MATRICES else (sdp.m,) if name == "b" else ()
     if stack.dtype.kind not in "fiu" or stack.shape[1:] != expected:
         raise InputError(f"each value of {name} must be real, with shape {expected}")
     return stack.astype(sdp.dtype)

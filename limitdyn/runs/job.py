@@ -12,19 +12,18 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..base.arrays import check_count
 from ..base.errors import InputError
-from ..base.status import Status
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.origin import Variables
 from ..problem.sdp import SDP
-from ..solving.engine import Engine
-from ..solving.options import DEFAULT_MAX_ITERS, prepare, with_records
-from ..solving.rescue import through_face, wants_face
+from ..solving import door
+from ..solving.leg import Leg
+from ..solving.options import DEFAULT_MAX_ITERS, OPTIONS, prepare, with_records
 from ..solving.solve import warn_if_held_back
 from ..solving.task import Task
 from .driver import Driver
 from .report import RunReport, run_report
-from .store import FACE, Run, claimed, holds_diagnosis, save_run
+from .store import Run, claimed, holds_diagnosis, save_run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,6 +40,7 @@ class Options:
     projection: str = "auto"
     method: str = "admm"
     splitting: Splitting | None = None
+    presolve: bool = True
     out: str | os.PathLike | None = None
     resume: bool = False
     overwrite: bool = False
@@ -62,8 +62,11 @@ class Job:
     name: str
     task: Task
     driver: Driver
-    solution: Solution
-    engine: Engine
+    leg: Leg
+
+    @property
+    def solution(self) -> Solution:
+        return self.leg.solution
 
     @property
     def sdp(self) -> SDP:
@@ -82,7 +85,7 @@ class Job:
         return dataclasses.replace(self, task=dataclasses.replace(self.task, sdp=self.sdp.factored()))
 
     def report(self, solution: Solution) -> RunReport:
-        return run_report(self.name, self.engine, solution, self.driver.seconds)
+        return run_report(self.name, self.task.method, self.leg.with_solution(solution), self.driver.seconds)
 
 
 @contextlib.contextmanager
@@ -96,35 +99,21 @@ def solved_job(
     sdp, default_name = as_problem(problem)
     tol = default_tols[sdp.dtype.itemsize < 8] if options.tol is None and default_tols else options.tol
     max_iters = check_count(options.max_iters, "max_iters")
-    names = "sigma", "init", "scale", "accelerate", "projection", "method", "splitting"
-    task, first = prepare(sdp, tol=tol, **{name: getattr(options, name) for name in names})
+    given: dict[str, Any] = {name: getattr(options, name) for name in OPTIONS} | {"tol": tol}
+    task, first = prepare(sdp, **given)
     task = with_records(task, max_iters, options.stride)
-    engine = Engine(task)
+    engine = door.presolve(task, first)
     driver = Driver(options.time_limit, options.progress)
     try:
         with claimed(options.out, options.resume, options.overwrite) as folder:
             driver.folder, driver.share = folder, time_share
-            solution = _main_run(driver, engine, first, max_iters)
+            with driver.signals.held():
+                leg = door.answer(engine, first, max_iters, driver.run, lambda: driver.stop_reason)
+            warn_if_held_back(leg.engine, leg.solution)
             driver.share = 1.0
-            yield Job(default_name if options.name is None else options.name, task, driver, solution, engine)
+            yield Job(default_name if options.name is None else options.name, task, driver, leg)
     finally:
         driver.signals.pass_on(options.passed_on)
-
-
-def _main_run(driver: Driver, engine: Engine, first: Any, max_iters: int) -> Solution:
-    task, solution = engine.task, driver.run(engine, first, max_iters)
-    warn_if_held_back(engine, solution)
-    left = max_iters - int(solution.iterations)
-    with driver.signals.held():
-        solution = through_face(
-            task,
-            solution,
-            lambda reduced: driver.run(Engine(reduced), None, left, FACE, "Newton, on the face"),
-            lambda: driver.stop_reason is not None,
-        )
-    if wants_face(task, solution) and driver.stop_reason:
-        solution = dataclasses.replace(solution, status=Status.named(driver.stop_reason))
-    return solution
 
 
 def run(
@@ -140,6 +129,7 @@ def run(
     projection: str = "auto",
     method: str = "admm",
     splitting: Splitting | None = None,
+    presolve: bool = True,
     out: str | os.PathLike | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -150,7 +140,7 @@ def run(
     """Solve an `SDP`, a file, a built-in name or a CVXPY problem, as `limitdyn solve` does.
 
     Ctrl-C ends the run with the status `interrupted`, and everything is saved. So does SIGTERM, which then
-    takes its usual course. The options up to `splitting` are those of `solve`.
+    takes its usual course. The options up to `presolve` are those of `solve`.
 
     Args:
         out: a folder for checkpoints and results. An earlier run in it is never replaced unasked.

@@ -2,10 +2,19 @@
 
 from typing import TypedDict
 
-from ..admm.solution import Solution
 from ..admm.splitting import name_of
+from ..base.status import is_infeasible
 from ..base.version import __version__
-from ..solving.engine import Engine
+from ..solving.leg import Leg
+
+
+class StepReport(TypedDict):
+    """A step of presolve, and the size of the problem after it."""
+
+    step: str
+    n: int
+    m: int
+    largest: int  # order of a block
 
 
 class RunReport(TypedDict):
@@ -17,7 +26,9 @@ class RunReport(TypedDict):
     splitting: str
     accelerate: bool
     tol: float
+    presolve: list[StepReport]
     status: str
+    face_side: str | None  # "X" or "S": the one that is solved or infeasible on its face
     iterations: int
     newton_steps: int
     form: str | None  # of Newton's system, if there were any steps
@@ -33,22 +44,33 @@ class RunReport(TypedDict):
     version: str  # of limitdyn; reports stored before 0.3.0 have none
 
 
-def run_report(name: str, engine: Engine, solution: Solution, seconds: float) -> RunReport:
-    task, sdp, status = engine.task, engine.task.sdp, solution.status.name
+def run_report(name: str, method: str, leg: Leg, seconds: float) -> RunReport:
+    """The report of a job whose result came from this leg. Its sizes are those of the user's problem."""
+    engine, solution, status = leg.engine, leg.solution, leg.status
+    task = engine.presolved.task
+    sdp = task.sdp
+    side = leg.result.side
     return RunReport(
         problem=name,
         n=sdp.n,
         m=sdp.m,
         convention=sdp.convention,
-        method=task.method,
+        method=method,
         splitting=name_of(task.settings.splitting),
         accelerate=task.settings.accelerator is not None,
         tol=float(task.settings.tol),
+        presolve=[
+            StepReport(
+                step=step.name, n=step.reduced.n, m=step.reduced.m, largest=step.reduced.layout.largest
+            )
+            for step in leg.steps
+        ],
         status=status,
+        face_side="XS"[side] if status.endswith("on_face") and side is not None else None,
         iterations=int(solution.iterations),
         newton_steps=int(solution.newton_steps),
         form=plan.first.name if (plan := engine.phases.plan) and solution.newton_steps else None,
-        objective=None if status.endswith("infeasible") else float(solution.objective),
+        objective=None if is_infeasible(status) else float(solution.objective),
         r_max=float(solution.r_max),
         r_p=float(solution.r_p),
         r_d=float(solution.r_d),

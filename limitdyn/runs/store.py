@@ -17,13 +17,14 @@ from ..base.status import Status
 from ..base.text import printable, summary
 from ..problem.blocks import BlockMatrix, Layout
 from ..problem.origin import Variables
+from ..solving import door
 from .lock import locked
 
 REPORT, SOLUTION, HISTORY, FIGURE = "report.json", "solution.npz", "history.npz", "figure.png"
 MAIN = "checkpoint.npz"
-RAMP, AHEAD, ESCAPE = "checkpoint-ramp.npz", "checkpoint-ahead.npz", "checkpoint-escape.npz"
-FACE = "checkpoint-face.npz"
-_OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, RAMP, AHEAD, ESCAPE, FACE)
+RAMP, AHEAD, ESCAPE, FACE = "ramp", "ahead", "escape", door.FACE  # a diagnosis's phases after its main run
+_LATER = *door.LATER_LEGS, RAMP, AHEAD, ESCAPE
+_OURS = (REPORT, SOLUTION, HISTORY, FIGURE, MAIN, *(f"checkpoint-{phase}.npz" for phase in _LATER))
 _TABLES = ("prediction", "spectrum", "forecast")
 _MATRICES = ("X", "S", "Z")
 _NUMBERS = ("y", "iterations", "objective", "sigma", "r_p", "r_d", "r_g", "r_max", "r_local", "newton_steps")
@@ -66,6 +67,10 @@ class Run:
         from ..plots import plot_run  # matplotlib is slow to import, and most jobs never need it
 
         return plot_run(self, path)
+
+
+def checkpoint_of(folder: Path, phase: str) -> Path:
+    return folder / (MAIN if phase == door.MAIN else f"checkpoint-{phase}.npz")
 
 
 @contextlib.contextmanager

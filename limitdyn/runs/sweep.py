@@ -28,6 +28,7 @@ from ..solving.solve import solve
 from .grid import Grid, sections_of
 from .labelled import Sweep
 from .parts import Parts, parts_in
+from .presolved_grid import PresolvedGrid
 
 _LARGEST_CHUNK = 2048  # runs on a device; more would only fall out of the cache
 _WORKING_COPIES = 40  # of a run's inputs and matrices; the compiler's own figure has the last word
@@ -89,16 +90,17 @@ def _run(
     grid: Grid, options: dict, section: int, parts: Parts, mesh: Mesh, memory: float, bar: tqdm
 ) -> tuple[Solution, int, int]:
     """One grid's results, the runs in a chunk, and its bytes."""
-    data = jax.tree.map(lambda leaf: _place(np.asarray(leaf), mesh, PartitionSpec()), grid)
+    lanes = PresolvedGrid(grid, options)
+    data = jax.tree.map(lambda leaf: _place(np.asarray(leaf), mesh, PartitionSpec()), lanes.reduced)
     compiled, chunk, used = _compile(data, options, mesh, memory)
     stored, results, start = dict(parts.stored(section)), None, 0
     while start < grid.size:
         part = stored.pop(start, None)
         if part is None:
             cells = np.minimum(np.arange(start, start + chunk, dtype=np.int32), grid.size - 1)
-            with lapack_threads(grid.sdp.layout.largest):
+            with lapack_threads(data.sdp.layout.largest):
                 part = _to_host(compiled(data, _place(cells, mesh, _CELLS)))
-            part = jax.tree.map(operator.itemgetter(slice(grid.size - start)), part)
+            part = lanes.restore(jax.tree.map(operator.itemgetter(slice(grid.size - start)), part), start)
             parts.store(section, start, part)
         if results is None:
             results = jax.tree.map(lambda leaf: np.empty((grid.size, *leaf.shape[1:]), leaf.dtype), part)

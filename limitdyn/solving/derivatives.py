@@ -29,7 +29,7 @@ from ..base.derivatives import (
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Scalar
 from ..base.status import MESSAGES, Status
-from .engine import solve_task
+from .door import solve_task
 from .task import Task
 from .unrolling import can_unroll, unrolled, unrolled_if
 

@@ -13,16 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..admm.judgement import error_of
 from ..admm.solution import Solution
-from ..base.arrays import is_traced, under_trace
+from ..base.arrays import on_device
 from ..base.backend import runs_on_host, to_numpy
 from ..base.linalg import Count
 from ..newton.memory import TooLarge, checked_under_vmap
+from ..presolve.plan import contradiction_in
 from ..psd.threads import lapack_threads
 from .phases import Phases, RunState, Stage, goes_on, iterations
+from .presolved import Presolved
+from .restoring import Restored
 from .task import Task
 
 _NO_LIMIT = np.int32(2**31 - 1)
+_MOST_TIGHTENINGS = 3  # beyond a thousandth, it is not the tolerance that holds a restored point up
 
 
 class Progress(NamedTuple):
@@ -32,13 +37,23 @@ class Progress(NamedTuple):
     phase: str
 
 
-class Engine:
-    """For concrete data. On a CPU only ADMM's loop is compiled; elsewhere each stage is."""
+NextStop = Callable[[RunState, Progress], int]
 
-    def __init__(self, task: Task):
-        self.host, self.deadline = runs_on_host(task), math.inf  # by `time.monotonic`
+
+class Engine:
+    """Runs the reduced task of concrete data. Its starts and solutions are those of the user's problem.
+
+    On a CPU only ADMM's loop is compiled; elsewhere each stage is.
+    """
+
+    def __init__(self, presolved: Presolved):
+        self.presolved = presolved
+        self.host = runs_on_host(presolved.reduced)
+        self.task = presolved.reduced if self.host else presolved.reduced.with_gram()
+        self.deadline = math.inf  # by `time.monotonic`
         self._too_slow: str | None = None
-        self.task = task if self.host else task.with_gram()
+        self._tightened = 0
+        self._restored: tuple[RunState, Restored] | None = None
         with np.errstate(all="ignore"):
             self.phases = _checked(Phases(self.task, self.host))
 
@@ -48,10 +63,25 @@ class Engine:
         reason = self.phases.shortage or self._too_slow
         return f"stayed with ADMM, because {reason}" if reason else None
 
-    def run(
-        self, state: RunState, until: int, next_stop: Callable[[RunState, Progress], int] | None = None
-    ) -> RunState:
-        """The one loop on the host. `next_stop` sets the end of each chunk, or ends the run with zero."""
+    def run(self, state: RunState, until: int, next_stop: NextStop | None = None) -> RunState:
+        """On to iteration `until`. `next_stop` sets the end of each chunk, or ends the run with zero.
+
+        A point that meets the tolerance on the reduced problem may just miss it on the user's. The run then
+        goes on, to a tolerance a tenth as large.
+        """
+        if contradiction_in(self.presolved.steps):
+            return state  # there is nothing to solve
+        if not self.presolved.steps or self.presolved.only_blocks:
+            return self._advance(state, until, next_stop)
+        if iterations(state) and self.progress(state).running:  # a resumed run may have been tightened
+            self._tighten_below(state)
+        state = self._advance(state, until, next_stop)
+        while self.restored(state).just_misses and self._tighten_below(state):
+            state = self._advance(self.reopened(state), until, next_stop)
+        return state
+
+    def _advance(self, state: RunState, until: int, next_stop: NextStop | None) -> RunState:
+        """The one loop on the host."""
         while (now := self.progress(state)).running and now.iterations < until:
             stop = until if next_stop is None else min(next_stop(state, now), until)
             if stop <= now.iterations:
@@ -64,18 +94,17 @@ class Engine:
                 )
         return state
 
-    def solve(self, first: Any, max_iters: int) -> Solution:
-        return self.solution(self.run(self.start(first), max_iters))
-
     def start(self, first: Any, with_admm: bool | None = None) -> RunState:
-        return self._call(Phases.start, first, with_admm)
+        return self._call(Phases.start, self.presolved.start(first), with_admm)
 
     def reopened(self, state: RunState) -> RunState:
         return self._call(Phases.reopened, state)
 
-    def solution(self, state: RunState) -> Solution:
-        """With NumPy's arrays."""
-        return to_numpy(self._call(Phases.solution, state))
+    def restored(self, state: RunState) -> Restored:
+        """The solution that `state` holds, on the user's data and with NumPy's arrays."""
+        if self._restored is None or self._restored[0] is not state:
+            self._restored = state, self.presolved.restore(self._reduced_solution(state))
+        return self._restored[1]
 
     def progress(self, state: RunState) -> Progress:
         state = to_numpy(state) if self.host else state
@@ -86,6 +115,21 @@ class Engine:
         return Progress(
             int(iterations(state)), bool(goes_on(state, _NO_LIMIT)), float(point.measures.r_max), phase
         )
+
+    def _reduced_solution(self, state: RunState) -> Solution:
+        return to_numpy(self._call(Phases.solution, state))
+
+    def _tighten_below(self, state: RunState) -> bool:
+        """Lower the tolerance until `state` no longer meets it. False if it did not, or cannot go lower."""
+        error, before = error_of(self._reduced_solution(state)), self._tightened
+        tol = np.asarray(self.task.settings.tol)
+        while error < tol and self._tightened < _MOST_TIGHTENINGS:
+            tol = tol / 10
+            self._tightened += 1
+        if self._tightened > before:
+            self.task = eqx.tree_at(lambda task: task.settings.tol, self.task, on_device(tol, tol.dtype))
+            self.phases = Phases(self.task, self.host, self.phases.plan)
+        return self._tightened > before
 
     def _has_time(self, stage: Stage) -> bool:
         """ADMM hands over to no path that would not end by the deadline."""
@@ -103,10 +147,8 @@ class Engine:
             return transition(self.phases, *to_numpy(arguments))
 
 
-def solve_task(task: Task, first: Any, max_iters: int) -> Solution:
-    """A whole run. Works under `jit` and `vmap`."""
-    if not (is_traced(task, first) or under_trace()):
-        return jax.device_put(Engine(task).solve(first, max_iters))
+def run_compiled(task: Task, first: Any, max_iters: int) -> Solution:
+    """A whole run as one program, for `jit` and `vmap`."""
     with lapack_threads(task.sdp.layout.largest):
         return jax.block_until_ready(_whole_run(task.with_gram(), first, np.int32(max_iters)))
 

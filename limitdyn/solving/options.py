@@ -1,6 +1,7 @@
 """From the options of a run to its task."""
 
 import dataclasses
+import inspect
 import math
 from typing import Any
 
@@ -36,6 +37,7 @@ def prepare(
     projection: str = "auto",
     method: str = "admm",
     splitting: Splitting | None = None,
+    presolve: bool = True,
 ) -> tuple[Task, Any]:
     """Check the options of a run. Returns its task, with the default recording, and its flat start."""
     check_problem(sdp)
@@ -67,7 +69,10 @@ def prepare(
         thinning=True,
         splitting=splitting,
     )
-    return Task(sdp, settings, method), first
+    return Task(sdp, settings, method, presolve=bool(presolve)), first
+
+
+OPTIONS = tuple(inspect.signature(prepare).parameters)[1:]
 
 
 def method_for(options: dict[str, Any]) -> str:

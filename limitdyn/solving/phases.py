@@ -28,7 +28,7 @@ from ..base.status import CODES
 from ..newton.embedding import Embedding
 from ..newton.memory import TooLarge
 from ..newton.path import CentralPath, PathState
-from ..newton.plan import STEPS, plan_path
+from ..newton.plan import STEPS, Plan, plan_path
 from ..presolve.step import Rays
 from ..problem.sdp import SDP, on_host
 from .pace import Pace, paced
@@ -61,11 +61,11 @@ class RunState(NamedTuple):
 class Phases:
     """A problem as given, as ADMM sees it, and as Newton does. Each is made when it is first needed."""
 
-    def __init__(self, task: Task, host: bool):
+    def __init__(self, task: Task, host: bool, plan: Plan | None = None):
         self.task, self.host = task, host
         self.sdp, self.settings = self._here(task.sdp, task.settings)
-        self.xp, self.plan, self.shortage = namespace(self.sdp.b), None, None
-        if task.method != "admm":
+        self.xp, self.plan, self.shortage = namespace(self.sdp.b), plan, None
+        if task.method != "admm" and plan is None:
             try:
                 self.plan = plan_path(self._problem.constraints)
             except TooLarge as error:
@@ -78,7 +78,7 @@ class Phases:
             return RunState(xp.int32(Stage.ADMM), None, loop.start(*self._admm, first), None, None, zero)
         sigma = first_sigma(self.settings.rule, self.sdp.b)[0]
         pair = None if first is None else starting_pair(self.sdp, first, sigma)
-        if (method == "auto" and not self._path_is_cheap) if with_admm is None else with_admm:
+        if (method == "auto" and not self.path_is_cheap) if with_admm is None else with_admm:
             admm, pace = self._started(pair), Pace.start(xp.ones_like(sigma))
             return RunState(xp.int32(Stage.ADMM), self._path.start(sigma), admm, pace, admm.recorder, zero)
         near = pair and (pair[0], self.sdp.gram.solve(self.sdp.A(self.sdp.c - pair[1])), pair[1])
@@ -105,7 +105,7 @@ class Phases:
         if self.plan is None:
             return [Stage.ADMM]
         auto = self.task.method == "auto"
-        wanted = auto, auto and not self._path_is_cheap, self.plan.cholesky, self.plan.qr, auto
+        wanted = auto, auto and not self.path_is_cheap, self.plan.cholesky, self.plan.qr, auto
         return [stage for stage, possible in zip(Stage, wanted, strict=False) if possible]
 
     def reopened(self, state: RunState) -> RunState:
@@ -151,7 +151,7 @@ class Phases:
         failed = (
             state.path is not None
             and self.host
-            and not self._path_is_cheap
+            and not self.path_is_cheap
             and state.path.best.error > _FAILED
         )
         price = xp.where(polishing, np.inf if failed else _POLISH_PRICE, price).astype(self.sdp.dtype)
@@ -200,7 +200,7 @@ class Phases:
 
     @functools.cached_property
     def _for_loop(self) -> tuple[SDP, loop.Settings]:
-        return self.task.presolved(self.host)
+        return self.task.equilibrated(self.host)
 
     @functools.cached_property
     def _admm(self) -> tuple[SDP, loop.Settings]:
@@ -217,8 +217,8 @@ class Phases:
         return CentralPath(self.sdp, self.settings.units, self._problem, self.settings.tol, self.plan)
 
     @property
-    def _path_is_cheap(self) -> bool:
-        """Beside a quick run of ADMM, and compiling its loop, which only the host can spare."""
+    def path_is_cheap(self) -> bool:
+        """Whether Newton's whole path costs less than a short ADMM run. On the host, compiling counts too."""
         plan, spared = self.plan, _COMPILING if self.host else min(_COMPILING, 0)
         return bool(plan and (STEPS - _QUICKEST / plan.price) * plan.flops <= spared)
 
@@ -228,9 +228,9 @@ class Phases:
 
     def _started(self, pair: tuple | None) -> loop.LoopState:
         """ADMM from zero, or from an X and S on the original data."""
-        presolve = self._admm[1].presolve
-        assert presolve
-        return loop.start(*self._admm, pair and presolve.point(pair[0], self.sdp.b, pair[1])[::2])
+        equilibration = self._admm[1].equilibration
+        assert equilibration
+        return loop.start(*self._admm, pair and equilibration.point(pair[0], self.sdp.b, pair[1])[::2])
 
     def _handed_over(self, code: Count) -> Count:
         """A lane that is still running when its stage ends has used all its iterations."""
@@ -240,10 +240,10 @@ class Phases:
     def _checked_for_contradiction(self, outcome: Outcome) -> Outcome:
         """The path sees only the independent constraints."""
         (sdp, settings), nothing = self._admm, outcome.rays
-        assert settings.presolve
+        assert settings.equilibration
         found, y = ray_of_multipliers(sdp, settings.units, nothing.X, nothing.y)
         code = self.xp.where(found, CODES["primal_infeasible"], outcome.code)
-        return outcome._replace(code=code, rays=settings.presolve.restore_ray(Rays(y, nothing.X)))
+        return outcome._replace(code=code, rays=settings.equilibration.restore_ray(Rays(y, nothing.X)))
 
 
 def admm_iterations(state: RunState) -> Count:

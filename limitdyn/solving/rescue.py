@@ -1,10 +1,7 @@
 """The last resort of "auto": solving again on the face, where the lack of an interior stopped the path."""
 
-import dataclasses
 from collections.abc import Callable
 
-from ..admm.convergence import shortfall
-from ..admm.history import joined
 from ..admm.solution import Solution
 from ..base.errors import InputError
 from ..geometry.faces import MOST_FLOPS, reduced_from
@@ -12,40 +9,36 @@ from ..geometry.reduction import dense_flops
 from ..geometry.survey import Survey
 from ..newton.plan import STEPS
 from ..newton.trace import OutOfTime
+from .engine import Engine
+from .leg import Leg
 from .options import prepare
+from .presolved import Presolved
+from .restoring import Restored
 from .task import Task
 
 _ALWAYS, _PATHS = 1e12, 5  # flops that a round may cost in any case, and how many paths more
 
 
 def wants_face(task: Task, solution: Solution) -> bool:
-    """With r_local met, only the units of the data hold r_max up, and no face changes those."""
+    """Whether a face might help. With r_local met, only the units of the data hold r_max up."""
     stuck = solution.status == "no_progress" and 0 < float(task.settings.tol) <= solution.r_local
     return bool(task.method == "auto" and stuck and dense_flops(task.sdp.m) <= MOST_FLOPS)
 
 
-def through_face(
-    task: Task, solution: Solution, solve: Callable[[Task], Solution], stop: Callable[[], bool] = bool
-) -> Solution:
-    """`solution`, or a better one from `solve` on the reduced problem. Host work, for concrete results."""
-    if not wants_face(task, solution):
-        return solution
+def through_face(stuck: Leg, run: Callable[[Engine], Leg], stop: Callable[[], bool]) -> Leg | None:
+    """The result of Newton's method on the face of the `stuck` leg's problem, if it has one that is cheap."""
+    task = stuck.engine.presolved.task
+    tol = float(task.settings.tol)
     try:
-        survey, tol = Survey(task.sdp, stop=stop), float(task.settings.tol)
+        survey = Survey(task.sdp, stop=stop)
         if dense_flops(task.sdp.m) > _ALWAYS + _PATHS * STEPS * survey.plan.flops:
-            return solution
+            return None
         # Across a gap the face's optimum would be that of one side alone.
         if not (survey.duality.holds and (face := reduced_from(survey)).rounds):
-            return solution
+            return None
         # There is room below the tolerance, since lifting costs accuracy.
-        lifted = face.lift(solve(prepare(face.sdp, tol=tol / 100, method="newton")[0]), tol)
+        on_face = Presolved(prepare(face.sdp, tol=tol / 100, method="newton")[0])
+        lifted = face.lift(run(Engine(on_face)).solution, tol)
     except (InputError, OutOfTime):  # too large, in single precision, or infeasible on the face
-        return solution
-    if not shortfall(lifted.r_max, lifted.r_local) < shortfall(solution.r_max, solution.r_local):
-        return solution
-    return dataclasses.replace(
-        lifted,
-        iterations=solution.iterations + lifted.iterations,
-        newton_steps=solution.newton_steps + lifted.newton_steps,
-        history=joined((solution.history, solution.iterations), (lifted.history, lifted.iterations)),
-    )
+        return None
+    return Leg(Restored(lifted), stuck.engine, face._steps)

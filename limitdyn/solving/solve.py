@@ -11,12 +11,16 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..base import arrays
 from ..base.errors import InputWarning
+from ..base.linalg import Scalar
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
-from .derivatives import Inputs, choose, differentiable_solve
+from . import door
+from .audit import has_face, overruled
+from .derivatives import Choice, Inputs, choose, differentiable_solve
 from .engine import Engine
 from .options import DEFAULT_MAX_ITERS, prepare, with_records
-from .rescue import through_face
+from .presolved import Presolved
+from .task import Task
 
 
 def solve(
@@ -34,6 +38,7 @@ def solve(
     splitting: Splitting | None = None,
     adjoint: str | None = None,
     smoothing: Any = None,
+    presolve: bool = True,
 ) -> Solution:
     """Iterate until convergence, a certificate of infeasibility, or `max_iters` iterations.
 
@@ -56,6 +61,8 @@ def solve(
             iterations, also in σ and the start; so does any run with `tol=0`. By default a run that converges
             is "implicit", and one of plain ADMM that does not is "unrolled".
         smoothing: a μ > 0. The result is the same, but has the derivatives of the point with XS = μI.
+        presolve: whether to reduce the problem first, by steps that are exact. Plain ADMM takes only those
+            that keep its iterates. The result is in the problem's own X, y and S either way.
     """
     max_iters = arrays.check_count(max_iters, "max_iters")
     task, first = prepare(
@@ -68,18 +75,28 @@ def solve(
         projection=projection,
         method=method,
         splitting=splitting,
+        presolve=presolve,
     )
     choice = choose(adjoint, smoothing, tol, max_iters)
     mu = None if smoothing is None else arrays.on_device(smoothing, sdp.dtype)
     if arrays.is_traced(task, first, mu) or arrays.under_trace():
-        inputs = Inputs(with_records(task, max_iters, stride, True), first, mu)
-        return differentiable_solve(arrays.without_numpy_lanes(inputs), choice=choice)
-    engine = Engine(with_records(task, max_iters, stride))
-    solution = engine.solve(first, max_iters)
-    warn_if_held_back(engine, solution)
-    left = max_iters - int(solution.iterations)
-    solution = through_face(task, solution, lambda reduced: Engine(reduced).solve(None, left))
-    return dataclasses.replace(jax.device_put(solution), history=solution.history.trimmed())
+        return _solve_traced(with_records(task, max_iters, stride, True), first, mu, choice)
+    engine = door.presolve(with_records(task, max_iters, stride), first)
+    leg = door.answer(engine, first, max_iters)
+    warn_if_held_back(leg.engine, leg.solution)
+    return dataclasses.replace(jax.device_put(leg.solution), history=leg.solution.history.trimmed())
+
+
+def _solve_traced(task: Task, first: Any, mu: Scalar | None, choice: Choice) -> Solution:
+    """The front door under a transformation. It plans before `custom_jvp` turns all data into tracers."""
+    auditable = task.presolve and not arrays.is_traced(task.sdp) and choice.adjoint != "unrolled"
+    with jax.core.eval_context():
+        presolved = Presolved.keeping_iterates(task, first)
+        opinion = door.second_opinion(task) if auditable and has_face(task.sdp) else None
+    inputs = Inputs(presolved.reduced, presolved.start(first), mu)
+    solution = differentiable_solve(arrays.without_numpy_lanes(inputs), choice=choice)
+    solution = presolved.restore(solution).solution
+    return overruled(task, solution, opinion.solution) if opinion else solution
 
 
 def warn_if_held_back(engine: Engine, solution: Solution) -> None:

@@ -17,6 +17,7 @@ class Task(eqx.Module):
     settings: Settings
     method: str = eqx.field(static=True)
     gram: Gram | None = None  # of the equilibrated problem
+    presolve: bool = eqx.field(static=True, default=False)  # whether the problem may still be reduced
 
     def with_gram(self) -> "Task":
         """This must come before any trace. Newton needs the factor only to know the dependent rows."""
@@ -25,14 +26,14 @@ class Task(eqx.Module):
             self, gram=equilibrated_gram(self.sdp, self.settings.units) if wanted else None
         )
 
-    def presolved(self, host: bool) -> tuple[SDP, Settings]:
+    def equilibrated(self, host: bool) -> tuple[SDP, Settings]:
         """What ADMM runs on. Without a factor of the equilibrated problem, it leaves out the congruence."""
         if self.method == "admm":
             return self.sdp, self.settings
         task = to_numpy(self.with_gram()) if host else self
         units = task.settings.units
-        presolve, rest = units.split() if task.gram is None else (units, Equilibration.identity(task.sdp))
-        sdp = presolve.apply(task.sdp, task.gram)
+        scaling, rest = units.split() if task.gram is None else (units, Equilibration.identity(task.sdp))
+        sdp = scaling.apply(task.sdp, task.gram)
         return jax.device_put(sdp) if host else sdp, dataclasses.replace(
-            self.settings, units=rest, presolve=presolve
+            self.settings, units=rest, equilibration=scaling
         )

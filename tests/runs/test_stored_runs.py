@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import mixed_sdp, partition
 
 import limitdyn as ld
-from limitdyn.runs import job
 from limitdyn.runs.driver import Driver
 from limitdyn.solving.engine import Progress
 
@@ -138,11 +137,10 @@ def test_a_step_or_a_compilation_that_would_pass_the_time_limit_is_not_begun(pha
 
 
 def test_ctrl_c_during_the_attempt_on_the_face_is_reported(monkeypatch, usual_handlers):
-    def interrupted(engine, solution, solve, stop):
+    def interrupted(leg, run, stop):
         signal.raise_signal(signal.SIGINT)
-        return solution
 
-    monkeypatch.setattr(job, "through_face", interrupted)
+    monkeypatch.setattr("limitdyn.solving.door.through_face", interrupted)
     assert ld.run(partition(), method="auto", tol=1e-20).report["status"] == "interrupted"
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ..base.errors import InputError
 from ..problem.blocks import Layout
-from .spectra import Flat, blocks_of, eigenvalues
+from ..problem.spectra import Flat, blocks_of, eigenvalues
 
 _NEGLIGIBLE = 1e-13  # of a unit vector's entries, or of a row's
 _MOST_ENTRIES = 2e8  # of the turned constraints

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ..problem.blocks import Layout
+from .blocks import Layout
 
 Flat = Float[np.ndarray, " size"]
 Values = Float[np.ndarray, " order"]

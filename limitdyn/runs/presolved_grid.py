@@ -1,0 +1,141 @@
+"""Presolve for a sweep: invariant blocks that hold every lane, and the sieve's audit of each result."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..admm.solution import Solution
+from ..presolve.blocks import InvariantBlocks
+from ..problem.sdp import from_host, on_host, with_factor
+from ..solving import door
+from ..solving.audit import has_face, overruled
+from ..solving.options import prepare
+from ..solving.presolved import may_reduce
+from ..solving.task import Task
+from .grid import MATRICES, Grid
+
+_DATA = "problem", "C", "b"  # the axes along which the sieve's findings can change
+
+
+class PresolvedGrid:
+    """The grid that the compiled lanes run, and the way back from their results."""
+
+    def __init__(self, grid: Grid, options: dict[str, Any]):
+        self.grid = grid
+        self.options = options
+        self._opinions: dict[tuple, tuple[Task, Solution] | None] = {}
+
+    @functools.cached_property
+    def reduced(self) -> Grid:
+        if self._blocks is None:
+            return self.grid
+        kept = self._blocks.restriction
+        places = dict.fromkeys(MATRICES, kept.places) | {"b": kept.constraints}
+
+        def cut(values: dict[str, Any]) -> dict[str, Any]:
+            return values | {name: values[name][..., places[name]] for name in values.keys() & places.keys()}
+
+        return dataclasses.replace(
+            self.grid,
+            sdp=from_host(with_factor(self._blocks.reduced)),
+            around=jax.tree.map(lambda matrix: np.asarray(matrix)[kept.places], self.grid.around),
+            stacks=cut(self.grid.stacks),
+            constants=cut(self.grid.constants),
+        )
+
+    def restore(self, part: Solution, start: int) -> Solution:
+        """The results of the cells from `start` on, in the user's X, y and S."""
+        if self._blocks is not None:
+            part = self._padded(part, self._blocks)
+        if not (self.options.get("presolve", True) and self._may_have_face):
+            return part
+        suspect = (part.status == "converged") | (part.status == "no_progress")
+        for lane in np.flatnonzero(suspect).tolist():
+            if audit := self._opinion(start + lane):
+                part = _audited(part, lane, self.grid.cell(start + lane).get("tol"), *audit)
+        return part
+
+    @functools.cached_property
+    def _blocks(self) -> InvariantBlocks | None:
+        grid = self.grid
+        given = grid.constants | grid.stacks
+        splitting = given.get("splitting", self.options.get("splitting"))
+        if "problem" in given or not may_reduce(self.options.get("presolve", True), splitting):
+            return None
+        filled = {name: np.atleast_2d(given[name]).any(axis=0) for name in given.keys() & {*MATRICES, "b"}}
+        vectors = [filled.pop("b")] if "b" in filled else []
+        matrices = [*filled.values(), *map(np.asarray, grid.around or ())]
+        return InvariantBlocks.find(on_host(grid.sdp), matrices, vectors)
+
+    @functools.cached_property
+    def _may_have_face(self) -> bool:
+        """Whether the sieve finds anything if b and C are zero wherever the lanes differ in sign."""
+        given = self.grid.constants | self.grid.stacks
+        if "problem" in given:
+            return True
+        sdp = self.grid.sdp
+        shared = {name: _of_one_sign(np.atleast_2d(given[name])) for name in given.keys() & {"b", "C"}}
+        return has_face(
+            sdp.replace(
+                b=shared.get("b"), C=sdp.wrap(sdp.layout.symmetrise(shared["C"])) if "C" in shared else None
+            )
+        )
+
+    def _padded(self, part: Solution, blocks: InvariantBlocks) -> Solution:
+        kept, sdp = blocks.restriction, blocks.sdp
+
+        def matrix(reduced: Any) -> Any:
+            whole = np.zeros((len(part.y), sdp.layout.size), sdp.dtype)
+            whole[:, kept.places] = jax.tree.leaves(reduced)[0].reshape(len(whole), -1)
+            return sdp.wrap(whole)
+
+        def vector(reduced: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(reduced), sdp.m), sdp.dtype)
+            whole[:, kept.constraints] = reduced
+            return whole
+
+        rays = dataclasses.replace(
+            part.certificate, y=vector(part.certificate.y), X=matrix(part.certificate.X)
+        )
+        matrices = {name: matrix(getattr(part, name)) for name in "XSZ"}
+        return dataclasses.replace(part, y=vector(part.y), certificate=rays, **matrices)
+
+    def _opinion(self, cell: int) -> tuple[Task, Solution] | None:
+        """The task of a cell's problem and the second opinion on it, where the sieve calls for one."""
+        indices = zip(self.grid.names, np.unravel_index(cell, self.grid.shape), strict=True)
+        key = tuple(index for name, index in indices if name in _DATA)
+        if key not in self._opinions:
+            self._opinions[key] = None
+            sdp = jax.device_put(self.grid.cell(cell)["sdp"])
+            if has_face(sdp):
+                task = prepare(sdp, method=self.options.get("method", "admm"))[0]
+                opinion = door.second_opinion(task)
+                self._opinions[key] = opinion and (task, opinion.solution)
+        return self._opinions[key]
+
+
+def _of_one_sign(lanes: Float[np.ndarray, "lanes entries"]) -> Float[np.ndarray, " entries"]:
+    """The sign of each entry that has the same in all finite lanes, and zero for the others."""
+    finite = lanes[np.isfinite(lanes).all(axis=1)]
+    return 1.0 * (finite > 0).all(axis=0) - (finite < 0).all(axis=0)
+
+
+def _audited(part: Solution, lane: int, tol: Any, task: Task, opinion: Solution) -> Solution:
+    """`part` with the result of one lane overruled, if the opinion calls for that."""
+    if tol is not None:
+        task = dataclasses.replace(task, settings=dataclasses.replace(task.settings, tol=tol))
+    own = jax.tree.map(lambda leaf: leaf[lane], part)
+    judged = overruled(task, own, opinion)
+    if judged is own:
+        return part
+
+    def write(leaf: np.ndarray, value: Any) -> np.ndarray:
+        leaf = np.require(leaf, requirements="W")
+        leaf[lane] = value
+        return leaf
+
+    return jax.tree.map(write, part, judged)
