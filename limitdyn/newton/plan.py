@@ -19,6 +19,7 @@ from .system import CALL, Constraints, Form
 
 STEPS = 20  # of a typical path
 _QR_ALWAYS, _QR_BESIDE_SPARSE, _QR_AT_MOST = 2e7, 2e10, 2e11  # flops in a step
+_QR_IN_STEPS = 200  # of a sparse form, which a QR step may also cost: the last digits are worth ten paths
 _WORTH_ELIMINATING = 5e8  # flops in a step
 _EIGH, _POOL = 16, 4e5  # of n³, and the overhead of each stack
 _NUMBER = 300  # for each unknown and each sparse entry of 𝒜; a dense one costs a tenth
@@ -63,9 +64,10 @@ def plan_path(constraints: Constraints, qr_at_most: float = math.inf) -> Plan:
     if qr.flops <= _QR_ALWAYS:
         return _plan(constraints, None, qr)
     cholesky = _cholesky(constraints, weighted=False)
-    most = min(qr_at_most, _QR_AT_MOST if cholesky.name == "dense" else _QR_BESIDE_SPARSE)
-    affordable = qr.flops <= most and fits(qr.bytes)
-    return _plan(constraints, cholesky, qr if affordable else None)
+    alone = _plan(constraints, cholesky, None)
+    beside = math.inf if cholesky.name == "dense" else max(_QR_BESIDE_SPARSE, _QR_IN_STEPS * alone.flops)
+    affordable = qr.flops <= min(qr_at_most, _QR_AT_MOST, beside) and fits(qr.bytes)
+    return _plan(constraints, cholesky, qr) if affordable else alone
 
 
 def plan_resolvent(constraints: Constraints) -> Plan:
