@@ -49,8 +49,10 @@ class Chordal(Step):
         """
         if sdp.layout.largest < _LEAST_ORDER or sdp.dtype != np.float64:
             return None
-        found = ((block, *clique_tree(pattern, price)) for block, pattern in _sparse_patterns(sdp))
-        trees = {block: tree for block, tree, share in found if share < _CLEARLY_CHEAPER}
+        found = (
+            (block, clique_tree(pattern, price, _CLEARLY_CHEAPER)) for block, pattern in _sparse_patterns(sdp)
+        )
+        trees = {block: tree for block, tree in found if tree}
         if not trees:
             return None
         step = cls.of(sdp, trees)

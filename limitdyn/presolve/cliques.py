@@ -2,7 +2,7 @@
 
 The vertices are eliminated in turn. Each makes a clique with its *separator*, the later
 vertices that it then meets. A separator of s vertices costs s(s + 1)/2 *links*, the equations by which a
-clique agrees with its parent. Sets of vertices are the bits of Python's integers, whose unions are quick.
+clique agrees with its parent.
 """
 
 import dataclasses
@@ -14,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..base.graphs import minimum_degree
+from ..base.graphs import Elimination, Indices, eliminated, members_of, minimum_degree
 from ..problem.sdp import SDP
 
-Indices = Int[np.ndarray, " count"]
-
+_WORTH_SEARCHING = 3e7  # flops of a step for each vertex, from which a vain search is under 1% of a path
+_THIN = 2.5  # times √n; with no thicker separator a search is seldom in vain
 _PROMISING = 0.7  # of the whole block's price; a second order rarely brings a dearer tree down far enough
 
 
@@ -31,8 +30,8 @@ class Load(NamedTuple):
     order: int
     rows: float  # the constraints that it holds
     entries: float  # of those, in one triangle
-    inner: int  # links to its children
-    outer: int  # links to its parent
+    inner: float  # links to its children
+    outer: float  # links to its parent
 
 
 class Price(NamedTuple):
@@ -109,19 +108,22 @@ class _Clique:
         return parent
 
 
-def clique_tree(pattern: Pattern, price: Price) -> tuple[CliqueTree, float]:
-    """The tree for a block, and an estimate of its price as a share of the whole block's.
+def clique_tree(pattern: Pattern, price: Price, share: float) -> CliqueTree | None:
+    """A tree for a block, if one is found whose estimated price is below this `share` of the whole block's.
 
     Minimum degree suits most patterns. On long meshes a band order has thinner separators.
     """
     n, row, p, q = pattern
     graph = sp.csc_array((np.ones(2 * len(p)), (np.r_[p, q], np.r_[q, p])), (n, n))
     whole = price.of_clique(Load(n, len(np.unique(row[row >= 0])), int(np.sum(row >= 0)), 0, 0))
-    best = _cover(pattern, minimum_degree(graph), price)
+    elimination = eliminated(pattern.p, pattern.q, minimum_degree(graph))
+    if whole < _WORTH_SEARCHING * n and elimination.thickness > _THIN * n**0.5:
+        return None
+    best = _cover(pattern, elimination, price)
     if best.price < _PROMISING * whole:
-        banded = _cover(pattern, np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True)), price)
-        best = min(best, banded, key=lambda cover: cover.price)
-    return _numbered(best.cliques, np.argsort(best.turns)), best.price / whole
+        turns = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+        best = min(best, _cover(pattern, eliminated(p, q, turns), price), key=lambda cover: cover.price)
+    return _numbered(best.cliques, np.argsort(best.turns)) if best.price < share * whole else None
 
 
 class _Cover(NamedTuple):
@@ -132,49 +134,28 @@ class _Cover(NamedTuple):
     price: float
 
 
-def _cover(pattern: Pattern, turns: Indices, price: Price) -> _Cover:
-    n, row, p, q = pattern
-    first = np.minimum(turns[p], turns[q])
-    last = np.maximum(turns[p], turns[q])
-    rows, entries = _shares(row[row >= 0], first[row >= 0], n)
-    cliques = _merged(_eliminated(_later_neighbours(first, last, n), rows, entries, price), price)
+def _cover(pattern: Pattern, elimination: Elimination, price: Price) -> _Cover:
+    turns, separators, parents = elimination
+    rows, entries = _shares(pattern, turns)
+    sizes = [separator.bit_count() for separator in separators]
+    links = [size * (size + 1) // 2 for size in sizes]
+    inner = np.bincount(np.add(parents, 1), links, pattern.n + 1)[1:].tolist()
+    loads = map(Load, (size + 1 for size in sizes), rows, entries, inner, links)
+    cliques = [
+        _Clique([turn], separators[turn], load, price.of_clique(load)) for turn, load in enumerate(loads)
+    ]
+    for clique, parent in zip(cliques, parents, strict=True):
+        clique.above = cliques[parent] if parent >= 0 else None
+    cliques = _merged(cliques, price)
     return _Cover(turns, cliques, sum(clique.price for clique in cliques))
 
 
-def _shares(row: Indices, vertex: Indices, n: int) -> tuple[list[float], list[float]]:
-    """Each vertex's share of the constraints, which is that of their entries, and its count of entries."""
-    piece, sizes = np.unique(row, return_inverse=True, return_counts=True)[1:]
-    return np.bincount(vertex, 1 / sizes[piece], n).tolist(), np.bincount(vertex, minlength=n).tolist()
-
-
-def _later_neighbours(first: Indices, last: Indices, n: int) -> list[int]:
-    bits = np.zeros((n, n // 8 + 1), np.uint8)
-    np.bitwise_or.at(bits, (first, last // 8), ((last > first) << (last % 8)).astype(np.uint8))
-    return [int.from_bytes(line.tobytes(), "little") for line in bits]
-
-
-def _eliminated(
-    neighbours: list[int], rows: list[float], entries: list[float], price: Price
-) -> list[_Clique]:
-    """A clique for each vertex. Those with one separator form a chain, since a star's links would fill M."""
-    waiting: list[dict[int, _Clique]] = [{} for _ in neighbours]  # for each vertex, by their separators
-    cliques = []
-    for vertex, separator in enumerate(neighbours):
-        children = list(waiting[vertex].values())
-        for child in children:
-            separator |= child.separator ^ (1 << vertex)
-        lowest = (separator & -separator).bit_length() - 1
-        siblings = waiting[lowest] if separator else {}
-        if separator in siblings:
-            children.append(siblings[separator])
-        size = separator.bit_count()
-        inner = sum(child.load.outer for child in children)
-        load = Load(size + 1, rows[vertex], entries[vertex], inner, size * (size + 1) // 2)
-        clique = siblings[separator] = _Clique([vertex], separator, load, price.of_clique(load))
-        for child in children:
-            child.above = clique
-        cliques.append(clique)
-    return cliques
+def _shares(pattern: Pattern, turns: Indices) -> tuple[list[float], list[float]]:
+    """For each turn, its share of the constraints, going by their entries, and its count of entries."""
+    n, row, p, q = pattern
+    turn = np.minimum(turns[p], turns[q])[row >= 0]
+    piece, sizes = np.unique(row[row >= 0], return_inverse=True, return_counts=True)[1:]
+    return np.bincount(turn, 1 / sizes[piece], n).tolist(), np.bincount(turn, minlength=n).tolist()
 
 
 def _merged(cliques: list[_Clique], price: Price) -> list[_Clique]:
@@ -235,8 +216,7 @@ def _numbered(cliques: list[_Clique], vertex_at: Indices) -> CliqueTree:
     numbers: dict[_Clique | None, int] = {clique: number for number, clique in enumerate(cliques)}
     members = []
     for clique in cliques:
-        packed = np.frombuffer(clique.separator.to_bytes(len(places) // 8 + 1, "little"), np.uint8)
-        separator = np.flatnonzero(np.unpackbits(packed, bitorder="little"))
+        separator = members_of(clique.separator)
         members += [np.array(clique.own), separator[np.argsort(places[separator])]]
     return CliqueTree(
         vertex_at[np.concatenate(members)],

@@ -111,7 +111,7 @@ def tree_of(shape):
     p, q = np.concatenate(
         [np.reshape(np.meshgrid(c, c), (2, -1)) for c in shape(np.random.default_rng(0))], 1
     )
-    return clique_tree(Pattern(N, np.full(np.sum(p <= q), -1), p[p <= q], q[p <= q]), NEWTON_PRICE)[0]
+    return clique_tree(Pattern(N, np.full(np.sum(p <= q), -1), p[p <= q], q[p <= q]), NEWTON_PRICE, 1)
 
 
 @pytest.mark.parametrize("noise", [0, 1e-12, 1e-8, 1e-4])
