@@ -1,9 +1,10 @@
-"""CVXPY models whose shapes are hard on a compiler."""
+"""CVXPY models whose shapes are hard on a compiler, or that need presolve."""
 
 from collections.abc import Callable, Iterable, Iterator
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 
 def inequalities(orders: Iterable[int]) -> cp.Problem:
@@ -27,7 +28,15 @@ def completions() -> Iterator[cp.Problem]:
         yield problem
 
 
+def tridiagonal(n: int = 1000) -> cp.Problem:
+    """The least trace of a diagonal matrix above the second difference of order n. It is 4n − 2."""
+    L = sp.diags_array([-np.ones(n - 1), 2 * np.ones(n), -np.ones(n - 1)], offsets=[-1, 0, 1], format="csc")
+    d = cp.Variable(n)
+    return cp.Problem(cp.Minimize(cp.sum(d)), [cp.diag(d) - L >> 0])
+
+
 MODELS: dict[str, Callable[[], Iterable[cp.Problem]]] = {
     "many_orders": lambda: [inequalities(range(2, 17))],
     "changing_mask": completions,
+    "tridiagonal_lmi": lambda: [tridiagonal()],
 }

@@ -40,12 +40,12 @@ def _judged(sdp: ld.SDP, solution: ld.Solution) -> dict[str, Any]:
     return audit_solution(sdp, solution)._asdict() | {"steps": steps}
 
 
-def calls(limit: float, source: str) -> Figures:
+def calls(limit: float, source: str, again: bool = True) -> Figures:
     sdp, load = _timed(lambda: ld.load(source))
     task = functools.partial(ld.solve, sdp, tol=TARGET, method="auto")
     solution, first = _timed(task)
     yield {"load": load, "first": first} | _judged(sdp, solution)
-    if first < _REPEATED_BELOW * limit:
+    if again and first < _REPEATED_BELOW * limit:
         yield {"second": _timed(task)[1]}
 
 
