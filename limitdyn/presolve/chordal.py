@@ -40,6 +40,8 @@ class Chordal(Step):
     units: Diagonal  # of the changed problem's variables: powers of two, alike for the copies of one
 
     name = "chordal"
+    may_hinder = True  # at low rank the links are nearly dependent, which can cost the last digits
+    hinders_admm = True  # whose iterations carry agreement only from one clique to the next
 
     @classmethod
     def find(cls, sdp: SDP, price: Price) -> "Chordal | None":

@@ -7,6 +7,8 @@ import numpy as np
 from ..base.linalg import Vector
 from ..problem.sdp import SDP
 from .blocks import InvariantBlocks
+from .chordal import Chordal
+from .cliques import Price
 from .sieve import Sieve, SieveOfS, SieveOfX
 from .step import Step
 
@@ -14,7 +16,7 @@ Steps = tuple[Step, ...]
 Finder = Callable[[SDP], Step | None]
 Record = tuple[str, Mapping[str, np.ndarray]]  # a step's name and its choices
 
-KINDS: dict[str, type[Step]] = {kind.name: kind for kind in (InvariantBlocks, SieveOfX, SieveOfS)}
+KINDS: dict[str, type[Step]] = {kind.name: kind for kind in (InvariantBlocks, SieveOfX, SieveOfS, Chordal)}
 SIEVES = SieveOfX.name, SieveOfS.name
 
 
@@ -23,11 +25,12 @@ def steps_for_admm(sdp: SDP, start: Sequence[Vector] = ()) -> Steps:
     return _found(sdp, [lambda sdp: InvariantBlocks.find(sdp, start)])
 
 
-def all_steps(sdp: SDP, omitted: Collection[str] = ()) -> Steps:
+def all_steps(sdp: SDP, price: Price, omitted: Collection[str] = ()) -> Steps:
     """Every step that applies to a problem on the host, but for those named in `omitted`."""
     finders: list[tuple[str, Finder]] = [
         (InvariantBlocks.name, InvariantBlocks.find),
         *((sieve.name, sieve.find) for sieve in sieves_for(sdp)),
+        (Chordal.name, lambda sdp: Chordal.find(sdp, price)),
     ]
     return _found(sdp, [find for name, find in finders if name not in omitted])
 

@@ -50,6 +50,7 @@ class Step(abc.ABC):
 
     name: ClassVar[str]  # in reports and checkpoints
     may_hinder: ClassVar[bool] = False  # whether a method that fails after it should try again without
+    hinders_admm: ClassVar[bool] = False  # whether only Newton's method should run after it
 
     @abc.abstractmethod
     def apply(self) -> SDP:

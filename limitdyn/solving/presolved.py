@@ -14,9 +14,11 @@ from ..admm.sigma import first_sigma
 from ..admm.solution import Solution
 from ..admm.splitting import ADMM, SGS, Splitting
 from ..base.arrays import is_traced
-from ..base.backend import to_numpy
+from ..base.backend import runs_on_host, to_numpy
 from ..base.memo import remembered
+from ..newton.price import NEWTON_PRICE
 from ..presolve.blocks import InvariantBlocks
+from ..presolve.chordal import Chordal
 from ..presolve.equilibration import Equilibration, equilibrate
 from ..presolve.plan import Record, Steps, all_steps, records_of, replayed, steps_for_admm
 from ..presolve.step import Point
@@ -38,6 +40,8 @@ class Presolved:
         """With all the steps that the method allows, but those named in `omitted`. For concrete data."""
         if task.method == "admm":
             return cls.keeping_iterates(task, first)
+        if not runs_on_host(task):  # the conversion pays only with the host's sparse forms
+            omitted += (Chordal.name,)
         return cls.replaying(
             task, _planned(task.sdp, omitted) if may_reduce(task.presolve, task.settings.splitting) else []
         )
@@ -66,7 +70,8 @@ class Presolved:
         with jax.core.eval_context():
             sdp = from_host(with_factor(self.steps[-1].reduced)) if self.steps else self.task.sdp
             settings = dataclasses.replace(self.task.settings, units=self.units or self._own_units(sdp))
-        return Task(sdp, settings, self.task.method)
+        method = "newton" if any(step.hinders_admm for step in self.steps) else self.task.method
+        return Task(sdp, settings, method)
 
     @property
     def only_blocks(self) -> InvariantBlocks | None:
@@ -121,7 +126,7 @@ def may_reduce(presolve: bool, splitting: Splitting | None) -> bool:
 
 @remembered
 def _planned(sdp: SDP, omitted: tuple[str, ...]) -> list[Record]:
-    return records_of(all_steps(on_host(sdp), omitted))
+    return records_of(all_steps(on_host(sdp), NEWTON_PRICE, omitted))
 
 
 @remembered

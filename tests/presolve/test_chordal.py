@@ -5,10 +5,13 @@ import dataclasses
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from checks import assert_solved
 from numpy.linalg import eigvalsh, norm
 
 import limitdyn as ld
 from experiments.benchmarks.audit import audit, outside_cones
+from experiments.benchmarks.models import tridiagonal
+from limitdyn.cvxpy import Solver
 from limitdyn.newton.price import NEWTON_PRICE
 from limitdyn.presolve.chordal import Chordal
 from limitdyn.presolve.cliques import Pattern, clique_tree
@@ -203,6 +206,7 @@ def test_rays_hold_on_the_original_data(side):
     ray = solution.certificate
     y, X = step.restore_ray(Rays(np.asarray(ray.y), np.asarray(step.reduced.layout.unwrap(ray.X))))
     A = sdp.A.to_scipy()
+    assert ld.solve(sdp, method="auto").newton_steps == solution.newton_steps  # so the door accepts the ray
     if side == "primal":
         assert sdp.b @ y == pytest.approx(1) and outside_cones(sdp, -A.T @ y) < 1e-8 and not X.any()
     else:
@@ -225,3 +229,44 @@ def test_it_declines_where_it_would_not_pay():
 def test_the_leaves_of_a_hub_form_a_chain():
     parents = tree_of(lambda _: [np.array([0, leaf]) for leaf in range(1, N)]).parents
     assert len(parents) > 3 and np.bincount(parents[parents >= 0]).max() <= 2
+
+
+def steps_of(result):
+    return [step["step"] for step in result.report["presolve"]]
+
+
+@pytest.mark.parametrize("shape", [ring, arrow])
+def test_auto_follows_the_path_of_the_cliques_and_a_warm_start_shortens_it(shape):
+    sdp, right = planted(shape, 6, 2)
+    result = ld.run(sdp, method="auto")
+    cold = result.solution
+    assert_solved(sdp, cold, 1e-8)
+    assert steps_of(result)[-1] == "chordal" and cold.iterations == cold.newton_steps
+    assert float(cold.objective) == pytest.approx(float(sdp.c @ right.X), rel=1e-6)
+    warm = ld.solve(sdp, method="auto", init=cold)
+    assert_solved(sdp, warm, 1e-8)
+    assert warm.iterations < cold.iterations / 2
+
+
+def test_a_stored_run_resumes_on_the_same_cliques(tmp_path):
+    sdp = planted(band, 7, 2)[0]
+    straight = ld.solve(sdp, method="auto")
+    assert ld.run(sdp, method="auto", max_iters=4, out=tmp_path).solution.status == "max_iters"
+    resumed = ld.run(sdp, method="auto", out=tmp_path, resume=True)
+    assert steps_of(resumed) == ["chordal"] and np.array_equal(resumed.solution.X, straight.X)
+
+
+def test_a_failure_falls_back_on_the_whole_block(monkeypatch):
+    monkeypatch.setattr("limitdyn.presolve.chordal.completed", lambda tree, parts: np.eye(N))
+    sdp = planted(band, 8)[0]
+    result = ld.run(sdp, method="auto")
+    assert_solved(sdp, result.solution, 1e-8)
+    assert steps_of(result) == []
+
+
+def test_a_matrix_inequality_of_cvxpy():
+    problem = tridiagonal(N)
+    assert problem.solve(solver=Solver()) == pytest.approx(4 * N - 2, rel=1e-7)
+    signs = (-1.0) ** np.arange(N)
+    assert abs(problem.constraints[0].dual_value - np.outer(signs, signs)).max() < 1e-3
+    converted(ld.from_cvxpy(problem))
