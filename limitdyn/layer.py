@@ -20,6 +20,8 @@ from .base.status import Status
 from .base.text import shown, summary
 from .formats.parametrised import parametrise
 from .formats.stand_ins import parameters_of
+from .presolve.plan import sieves_for
+from .problem.sdp import on_host
 from .solving.options import CLOSE, method_for
 from .solving.solve import solve
 
@@ -80,6 +82,8 @@ class Layer:
         solution, xp = result.solution, namespace(result.objective)
         solved = (solution.status == "converged") | (solution.status == "no_derivative")
         solved |= (solution.status == "no_progress") & (solution.r_max < CLOSE)
+        if not is_traced(solution) and solution.status == "solved_on_face":
+            solved = self._is_sieved(values)
         unrolled = _unrolls(self.options)
         if not (is_traced(solved) or solved or unrolled):
             warnings.warn(f"the layer has no solution. {solution.status.message}", InputWarning, stacklevel=2)
@@ -106,6 +110,11 @@ class Layer:
         return LayerResult(
             jax.device_put(variables), jax.device_put(self._sign * (objective + offset)), solution
         )
+
+    def _is_sieved(self, values: Sequence[Any]) -> bool:
+        """Whether the side that holds the model's variables is the one that presolve solves on its face."""
+        sdp = on_host(self._model.at(values)[0])
+        return sieves_for(sdp)[0].find(sdp) is not None
 
     def __repr__(self) -> str:
         sides = (", ".join(leaf.name() for leaf in side) for side in (self.parameters, self.variables))

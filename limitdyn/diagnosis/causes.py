@@ -41,6 +41,8 @@ def cause_on_path(survey: Survey, stalled: Solution, sigma: float, step: float) 
     path = survey.path
     if cause := ill_posed(survey.original, survey.duality):
         return cause
+    if survey.missed_face and survey.duality.holds:
+        return _unattained(survey, 1 - survey.missed_face[0])
     if path.flaw:
         return unknown(path.flaw, *kernel_evidence(survey))
     if survey.duality.doubt:
@@ -93,18 +95,22 @@ def _unattained(survey: Survey, growing: int) -> Cause:
     growth, V = survey.path.growth(growing), certificate_matrix(side, survey.sdp, found.certificate)
     blocks = _involved(np.array([norm(block) for block in blocks_of(survey.sdp.layout, V)]))
     where = f" in {_listed('block', blocks)}" if len(survey.sdp.blocks) > 1 else ""
+    estimate = f"Along the central path ‖{_NAMES[growing]}‖ grows as μ^{growth:.2f}. That it never stops"
+    if survey.missed_face:
+        estimate = (
+            f"The signs of the data fix the face of {_NAMES[side]}. Off it, small residuals hide a wrong "
+            f"value: {survey.path.flaw}. So an optimal {_NAMES[growing]} would be huge. That none exists"
+        )
     cause = Cause(
         kind="unattained",
         summary=f"No feasible {_NAMES[side]} is positive definite, and the optimal {_NAMES[growing]} "
         "lies at infinity. ADMM chases it for ever.",
-        evidence=[
-            f"Along the central path ‖{_NAMES[growing]}‖ grows as μ^{growth:.2f}. That it never stops "
-            "is an estimate."
-        ],
-        predicted_rate=-2 / 3,
+        evidence=[f"{estimate} is an estimate."],
         side=_NAMES[side],
         growth=growth,
     )
+    if not survey.missed_face:  # the rate is that of one round of facial reduction
+        cause["predicted_rate"] = -2 / 3
     proof = (
         f"{_NAMES[side]} to be singular{where}, short of full rank by at least {found.rank}. A "
         "certificate, checked on your data, proves it."

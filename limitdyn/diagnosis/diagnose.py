@@ -24,7 +24,7 @@ from ..runs.store import FIGURE, Run, save_run
 from ..theory.explain import Explanation
 from . import evidence, probes
 from .budget import LEAST_SECONDS, TIMES_THE_RUN, Budget
-from .causes import FAR, FAR_ERROR
+from .causes import FAR, FAR_ERROR, unknown
 from .ill_posed import ILL_POSED
 from .inquiry import Finding, cure_by_face, face_may_cure, inquire
 from .outlook import Series, predict
@@ -36,6 +36,10 @@ DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
 _LEAST_ON_FACE = 5000  # iterations
 _MAIN_SHARE = 0.5  # of a time limit; the rest is kept for the ramp and the tests
+_WRONG_VALUE = (
+    "ADMM met the tolerance at a wrong value, off the face that the signs of the data force. The result is "
+    "Newton's on that face. A smaller tolerance lets ADMM stall, and the cause be named"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -163,6 +167,10 @@ def diagnose_job(
         run, trend = job.report(job.solution), evidence.trend_of(job.solution.history)
         narrator.tell(headline(run))
         verdict, found = _verdict_without_probes(job.solution, trend), _Probes()
+        if verdict == "converging" and (proof := probes.contradiction(job.task)):
+            verdict, found = "infeasible", _Probes(proof=proof)
+        if job.solution.status == "solved_on_face":
+            found = _Probes(finding=Finding(unknown(_WRONG_VALUE)))
         if verdict is None:
             for found in _probe(job.factored(), experiments, options):
                 narrator.tell(describe(_diagnosis(job, run, trend, None, found).report, final=False))
@@ -180,6 +188,8 @@ def _verdict_without_probes(solution: Solution, trend: evidence.Trend) -> Verdic
     status = solution.status.name
     if is_infeasible(status):
         return "infeasible"
+    if status == "solved_on_face":
+        return "other_stall"
     if status == "converged" or shortfall(solution.r_max, solution.r_local) < 100 * epsilon(solution.y.dtype):
         return "converged"
     if status in ("not_finite", "invalid_sigma", "interrupted") or np.isnan(trend.decade):
@@ -308,6 +318,7 @@ def _escape(way_out: Solution, note: str | None) -> Escape:
         status=way_out.status.name,
         iterations=int(way_out.iterations),
         r_max=float(way_out.r_max),
+        objective=float(way_out.objective),
         method="auto",
         newton_steps=int(way_out.newton_steps),
         note=note,

@@ -38,14 +38,14 @@ def _weak(duality: Duality) -> Cause:
         f"Facial reduction of {_NAMES[side]} ends in a contradiction after {_rounds(duality, side)}."
         for side in duality.weak
     ]
+    no_ray = f"A second reduction shows that no single ray proves this. {_checked(duality)}"
+    if duality.by_signs:
+        no_ray = "That reads only signs, so it is exact. Neither it nor the central path found a single ray."
     return Cause(
         kind="weakly_infeasible",
         summary=f"The problem is weakly infeasible: {' and '.join(claims)}, but ever larger ones come "
         "arbitrarily close. Small residuals mean nothing here.",
-        evidence=[
-            *proofs,
-            f"A second reduction shows that no single ray proves this. {_checked(duality)}",
-        ],
+        evidence=[*proofs, no_ray],
         side="X" if PRIMAL in duality.weak else "S",
     )
 

@@ -9,15 +9,18 @@ from ..admm.history import History
 from ..admm.sigma import Geometric
 from ..admm.solution import Solution
 from ..admm.splitting import Splitting
+from ..base.status import is_infeasible
 from ..newton.path import MOST_STEPS
 from ..problem.scaling import scaling_on_host
 from ..problem.sdp import SDP
 from ..runs.driver import Driver
 from ..runs.store import AHEAD, ESCAPE, FACE, RAMP
 from ..solving import door
+from ..solving.audit import is_contradictory
 from ..solving.engine import Engine
 from ..solving.leg import Leg
 from ..solving.options import prepare
+from ..solving.task import Task
 from ..theory.anchor import missing_gap, relative_moduli
 from ..theory.explain import Explanation, NoAnchor, explain
 
@@ -48,6 +51,12 @@ def escape(
         door.presolve(task, first), first, iterations + MOST_STEPS, run, lambda: driver.stop_reason
     )
     return leg.solution, leg.engine.note
+
+
+def contradiction(task: Task) -> Solution | None:
+    """A solution that says that the problem is infeasible, if the sieve proves so."""
+    opinion = door.second_opinion(task) if is_contradictory(task.sdp) else None
+    return opinion.solution if opinion and is_infeasible(opinion.status) else None
 
 
 def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options: Any) -> Solution:

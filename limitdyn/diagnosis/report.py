@@ -83,6 +83,7 @@ class Escape(TypedDict):
     status: str
     iterations: int
     r_max: float
+    objective: float
     method: str
     newton_steps: int
     note: str | None

@@ -233,6 +233,8 @@ def _cures(report: Report) -> list[str]:
             f"{report['r_max']:.1e} to {number(escape['r_max'], '.1e')} in {_length(escape)}: "
             f"{escape['status']}." + (f" It {escape['note']}." if escape.get("note") else "")
         )
+        if escape["status"] == "solved_on_face":
+            items[-1] += f" The optimal value is {escape['objective']:.9g}."
     if face:
         items.append(
             f"face = ld.reduce_face(sdp) left n = {face['n']} and m = {face['m']}. There "

@@ -33,6 +33,7 @@ class Duality(NamedTuple):
     rounds: tuple[int, int] = (0, 0)
     miss: float = 0.0  # of the certificates
     error: float = 0.0  # of the values
+    by_signs: bool = False  # whether the sieve found the weak side
 
     @property
     def fails(self) -> bool:

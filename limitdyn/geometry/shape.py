@@ -40,6 +40,7 @@ class Shape:
     x: Float[np.ndarray, "steps order"]  # descending
     s: Float[np.ndarray, "steps order"]  # ascending
     sizes: Float[np.ndarray, "steps 2"]  # ‖X‖ and ‖S‖
+    misled: str | None = None  # why the end is known to be wrong, whatever its residuals
 
     @classmethod
     def of(cls, sdp: SDP, plan: Plan, stop: Callable[[], bool]) -> "Shape":
@@ -69,6 +70,8 @@ class Shape:
         """Why nothing can be read from this path, if so."""
         if self.status.endswith("infeasible"):
             return "the problem is infeasible or unbounded"
+        if self.misled:
+            return self.misled
         if self.end.error > _SHALLOWEST or len(self.mu) < 3:
             return f"the central path could be followed only to r_max = {self.end.error:.0e}"
         return None

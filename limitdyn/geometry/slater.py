@@ -10,6 +10,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from ..presolve.equilibration import Equilibration
+from ..presolve.sieve import Sieve
 from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP
 from ..problem.spectra import Flat, eigenvalues, free_part, onto_cone
@@ -42,6 +43,19 @@ def judge_side(side: int, sdp: SDP, shape: Shape) -> Side:
         return Side(0.0, certificate, rank, shape.degree, feasible=feasible)
     detail = f", and the best certificate misses by {miss:.0e}" if rank else ""
     return Side(doubt=f"no interior point was found{detail}", feasible=feasible)
+
+
+def with_sieve(found: Side, sieve: Sieve | None) -> Side:
+    """What a path `found` for a side, with the sieve's first round as its certificate if it has none."""
+    if sieve is None or not sieve.removed.any():
+        return found
+    feasible = found.feasible and not sieve.contradiction
+    if found.certificate is not None:
+        return found._replace(feasible=feasible)
+    first = (sieve.rounds == 0) @ sieve.certificates
+    rank = int(np.sum(sieve.removed_in == 0))
+    degree = int(sieve.removed_in[sieve.removed].max()) + 1
+    return Side(0.0, -first if sieve.side == PRIMAL else first, rank, degree, feasible=feasible)
 
 
 def certificate_matrix(side: int, sdp: SDP, certificate: np.ndarray) -> Flat:

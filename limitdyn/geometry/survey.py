@@ -6,20 +6,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..admm.judgement import rays_hold
 from ..base.arrays import is_traced
 from ..base.backend import to_numpy
 from ..base.errors import InputError
 from ..newton.plan import STEPS, Plan, plan_path
 from ..newton.system import Constraints
-from ..presolve.equilibration import equilibrate, equilibrated_gram
+from ..presolve.equilibration import Equilibration, equilibrate, equilibrated_gram
+from ..presolve.plan import sieves_for
+from ..presolve.sieve import Sieve
 from ..presolve.step import DUAL, PRIMAL
-from ..problem.sdp import SDP, check_problem, on_host
+from ..problem.sdp import SDP, as_stated, check_problem, from_host, on_host, with_factor
 from .duality import Duality, duality_of
 from .kernel import Kernel
 from .shape import Shape
-from .slater import Side, judge_side, restored_certificate
+from .slater import Side, judge_side, restored_certificate, with_sieve
 
 _QR_AT_MOST = 2e10  # flops in a step; beyond that the last digits are not worth their time
+_MISSED = 10  # times the root of r_max, which is the error in the value that one round of reduction explains
 _DEAR = 1e11  # flops of a path, from which a common kernel stands in for the one with C = 0
 
 
@@ -51,7 +55,54 @@ class Survey:
         return Kernel.of(self.sdp)
 
     @functools.cached_property
+    def sieves(self) -> dict[int, Sieve]:
+        """The sieve of each side on which it finds something, in the equilibrated problem."""
+        found = (kind.find(self.sdp) for kind in sieves_for(self.sdp))
+        return {sieve.side: sieve for sieve in found if sieve}
+
+    @functools.cached_property
+    def contradiction(self) -> Sieve | None:
+        """A sieve that proves its side infeasible."""
+        return next((sieve for sieve in self.sieves.values() if sieve.contradiction), None)
+
+    @functools.cached_property
     def path(self) -> Shape:
+        if self.contradiction:
+            return dataclasses.replace(self._bare_path, misled="the problem is infeasible or unbounded")
+        if self.missed_face:
+            reached, right = (
+                float(as_stated(self.sdp, value * self.scale)) for value in self.missed_face[1:]
+            )
+            reason = f"rounding ends the central path at {reached:.6g}, but the optimal value is {right:.6g}"
+            return dataclasses.replace(self._bare_path, misled=reason)
+        return self._bare_path
+
+    @functools.cached_property
+    def missed_face(self) -> tuple[int, float, float] | None:
+        """A sieved side whose value the path misses, with the path's value and its own.
+
+        Multipliers of moderate size would not allow that.
+        """
+        end = self._bare_path.end
+        if self.contradiction or self._bare_path.status.endswith("infeasible"):
+            return None
+        for side, sieve in self.sieves.items():
+            face = self.of_another(from_host(with_factor(sieve.reduced)))
+            if face.path.has_limit(PRIMAL) and face.path.has_limit(DUAL):
+                reached = float(self.sdp.c @ end.X)
+                right = float(face.sdp.c @ face.path.end.X) * face.scale
+                error = _MISSED * max(end.error, face.path.end.error) ** 0.5
+                if abs(reached - right) > error * (1 + abs(right)):
+                    return side, reached, right * (abs(right) > error**2)
+        return None
+
+    @property
+    def scale(self) -> float:
+        """The factor that restores an objective of the equilibrated problem."""
+        return float(self.units.primal) * float(self.units.dual)
+
+    @functools.cached_property
+    def _bare_path(self) -> Shape:
         return Shape.of(self.sdp, self.plan, self._stop)
 
     def side(self, side: int) -> Side:
@@ -68,8 +119,8 @@ class Survey:
             plain = dataclasses.replace(
                 sdp, **({"C": sdp.wrap(0 * cost)} if side == PRIMAL else {"b": 0 * cost})
             )
-            shape = Shape.of(plain, self.plan, self._stop) if cost.any() else self.path
-            self._sides[side] = judge_side(side, sdp, shape)
+            shape = Shape.of(plain, self.plan, self._stop) if cost.any() else self._bare_path
+            self._sides[side] = with_sieve(judge_side(side, sdp, shape), self.sieves.get(side))
         return self._sides[side]
 
     def certificate(self, side: int) -> np.ndarray | None:
@@ -80,14 +131,25 @@ class Survey:
     @functools.cached_property
     def duality(self) -> Duality:
         """Facial reduction is asked only if neither a solution nor Slater's theorem settles it."""
+        if sieve := self.contradiction:
+            return self._infeasible(sieve)
         sound = Duality(feasible=(True, True))
         if self.path.has_limit(PRIMAL) and self.path.has_limit(DUAL):
             return sound
         sides = self.side(PRIMAL), self.side(DUAL)
         if all(side.feasible for side in sides) and any(side.margin for side in sides):
             return sound
-        scale = float(self.units.primal) * float(self.units.dual)
-        return duality_of(self.sdp, scale, self._stop)
+        if self.missed_face and sides[1 - self.missed_face[0]].margin:
+            return sound
+        return duality_of(self.sdp, self.scale, self._stop)
+
+    def _infeasible(self, sieve: Sieve) -> Duality:
+        """The sieved side is weakly infeasible, unless the sieve or the path has found a ray."""
+        has_ray = rays_hold(self.sdp, Equilibration.identity(self.sdp), sieve.proof())
+        if has_ray or self._bare_path.status.endswith("infeasible"):
+            return Duality(doubt="the problem is infeasible or unbounded")
+        rounds = int(sieve.rounds[-1]) + 1
+        return Duality(weak=(sieve.side,), rounds=(rounds, rounds), by_signs=True)
 
     def attained(self, side: int) -> bool | None:
         """Whether a side's optimum is attained. Growth counts only if the other has no interior."""
@@ -96,6 +158,8 @@ class Survey:
             return False if side in weak or self.side(side).margin else None
         if not self.duality.holds:
             return None
+        if self.missed_face and side != self.missed_face[0]:
+            return False
         grows = None if self.path.flaw else self.path.grows(side)
         if grows is False:
             return True

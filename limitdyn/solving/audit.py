@@ -28,6 +28,11 @@ def has_face(sdp: SDP) -> bool:
     return bool(_sieved(sdp))
 
 
+def is_contradictory(sdp: SDP) -> bool:
+    """Whether the sieve proves one of the sides infeasible."""
+    return any(choices["contradiction"] for _, choices in _sieved(sdp))
+
+
 def is_off_face(task: Task, solution: Solution) -> bool:
     """Whether a solution has converged to a point that the sieve rules out."""
     if not task.presolve or solution.status != "converged":
