@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-RELEASE = "de7733b"
+RELEASE = "fe1fab0"
 ROOT = Path(__file__).parents[2]
 
 # A child starts out with its parent's peak memory, so a small process in between does the measuring.

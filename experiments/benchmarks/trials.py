@@ -83,8 +83,22 @@ def plain(limit: float, source: str, iterations: int, store: str) -> Figures:
         task = functools.partial(batched, starts)
     else:
         task = functools.partial(ld.solve, ld.load(source), tol=0, max_iters=iterations)
-    np.save(store, jax.tree.leaves(task().Z)[0])
-    yield {"seconds": min(_timed(task)[1] for _ in range(3))}
+    solution = task()
+    np.save(store, jax.tree.leaves(solution.Z)[0])
+    yield {"r_max": float(np.max(solution.r_max)), "seconds": min(_timed(task)[1] for _ in range(3))}
+
+
+def search(limit: float, source: str) -> Figures:
+    """The search for steps of presolve, and a solve without it. Each is the best of three on fresh data."""
+    from limitdyn.solving.options import prepare
+    from limitdyn.solving.presolved import Presolved
+
+    searches, solves = [], []
+    for _ in range(3):
+        sdp = ld.load(source)
+        solves.append(_timed(functools.partial(ld.solve, sdp, tol=TARGET, method="auto", presolve=False))[1])
+        searches.append(_timed(functools.partial(Presolved.of, *prepare(sdp, method="auto")))[1])
+    yield {"search": min(searches), "solve": min(solves)}
 
 
 def modelled(limit: float, model: str) -> Figures:
