@@ -2,14 +2,15 @@
 
 import dataclasses
 import inspect
+import os
 import signal
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Float
 
 try:
     from cvxpy import SolverError, settings
@@ -19,18 +20,22 @@ try:
 except ImportError as error:
     raise ImportError("limitdyn.cvxpy needs CVXPY: install limitdyn's cvxpy extra") from error
 
+from .admm.convergence import SLACK
 from .admm.solution import Solution
 from .base.errors import InputError
 from .base.status import MESSAGES
-from .formats.conic import from_conic, to_conic, unsupported_cones, with_room
+from .formats.conic import to_conic, unsupported_cones, warn_of_undetermined
+from .formats.conic_cones import Cones
+from .formats.translation import Translation
 from .geometry.survey import Survey
+from .presolve.equilibration import Equilibration
 from .presolve.step import DUAL
-from .problem.blocks import Matrix
 from .problem.sdp import SDP
-from .runs.checkpoint import stored_method
+from .runs.checkpoint import is_checkpoint_of, stored_method
 from .runs.job import Options, run, run_job
-from .runs.store import MAIN, Run
+from .runs.store import MAIN, Run, claimed, save_run
 from .solving.options import CLOSE, method_for
+from .solving.units import Trial, in_best_units, restored, start_in
 
 __all__ = ["Layer", "LayerResult", "Solver"]
 
@@ -94,41 +99,130 @@ class Solver(Interface):
         given = {"progress": verbose, **self.options, **_checked(solver_opts)}
         if refusal := unsupported_cones(data):
             raise Refused(refusal)
-        began, cache = time.perf_counter(), {} if solver_cache is None else solver_cache
-        sdp = with_room(from_conic(data, given.pop("dtype", None)), data)
-        ready, options = time.perf_counter(), _options(given)
+        began = time.perf_counter()
+        cache = {} if solver_cache is None else solver_cache
+        dtype = given.pop("dtype", None)
+        options = _options(given)
+        translation = _translated(data, dtype, options)
+        warn_of_undetermined(data, translation.solved)
+        ready = time.perf_counter()
         earlier = cache.pop(self.name(), None)
         # A checkpoint is tied to its start, so a stored run does not take one unasked.
-        if warm_start and options.init is None and not options.out and _fits(earlier, sdp):
+        if warm_start and options.init is None and not options.out and _fits(earlier, translation.stated):
             options = dataclasses.replace(options, init=earlier)
-        result = run_job(sdp, options)
-        status, solution = _judged(sdp, options, result)
-        if status in settings.SOLUTION_PRESENT:
-            cache[self.name()] = solution
-        ray = dataclasses.replace(solution, X=solution.certificate.X)
-        point = sdp.variables(ray if status == settings.INFEASIBLE else solution)
+        answer = _answer(translation, options)
+        if answer.status in settings.SOLUTION_PRESENT:
+            cache[self.name()] = answer.solution
+        if not translation.cones.rotated and answer.status != settings.USER_LIMIT:
+            answer = _confirmed(answer, data, dtype, _unstored(options, ready))
         info = {
-            "status_val": status,
-            "iter": int(solution.iterations),
-            "pobj": float(np.dot(data[settings.C], point.y)),
+            "status_val": answer.status,
+            "iter": int(answer.solution.iterations),
+            "pobj": float(np.dot(data[settings.C], answer.primal)),
             "setup_time": 1e3 * (ready - began),
             "solve_time": 1e3 * (time.perf_counter() - ready),
         }
-        multipliers = to_conic(point)
-        if solution.status == "solved_on_face" and solution.r_max >= CLOSE:
-            multipliers *= np.nan  # there may be none
-        return {"x": point.y, "y": multipliers, "info": info, "solution": solution}
+        return {"x": answer.primal, "y": answer.dual, "info": info, "solution": answer.solution}
 
 
-def _fits(earlier: Solution | None, sdp: SDP) -> bool:
-    """Whether a cached solution has the problem's shape. That can change with a parameter's rank."""
-    if earlier is None or earlier.y.shape != sdp.b.shape:
+class _Answer(NamedTuple):
+    """A run's outcome in CVXPY's terms: its status, and its primal and dual variables."""
+
+    status: str
+    primal: Float[np.ndarray, " columns"]
+    dual: Float[np.ndarray, " rows"]
+    solution: Solution
+
+
+def _translated(data: dict, dtype: Any, options: Options) -> Translation:
+    """The model as it is written for plain ADMM, and for a checkpoint or a start of that SDP's."""
+    if options.method == "admm":
+        return Translation.as_written(data, dtype)
+    balanced = Translation.balanced(data, dtype)
+    checkpoint = Path(options.out).expanduser() / MAIN if options.resume and options.out else None
+    foreign = options.init is not None and not _fits(options.init, balanced.stated)
+    if not (balanced.cones.rotated and (checkpoint or foreign)):
+        return balanced
+    written = Translation.as_written(data, dtype)
+    return written if foreign or (checkpoint and is_checkpoint_of(checkpoint, written.solved)) else balanced
+
+
+def _answer(translation: Translation, options: Options) -> _Answer:
+    """The outcome of a run in the translation's units, or of one more in units that its solution suggests."""
+    stated = translation.stated
+    began = time.perf_counter()
+
+    def tried(units: Equilibration | None, sdp: SDP, options: Options) -> Trial:
+        result = run_job(sdp, options)
+        return Trial(units, restored(units, result.solution), (sdp, result))
+
+    start = start_in(translation.units, stated, options.init)
+    trial = tried(translation.units, translation.solved, dataclasses.replace(options, init=start))
+    if options.method != "admm":
+        trial = in_best_units(
+            stated,
+            translation.fit,
+            trial,
+            lambda units: tried(units, translation.in_units(units), _unstored(options, began)),
+            options.tol,
+            has_squares=bool(translation.cones.rotated),
+        )
+    solved, result = trial.source
+    if trial.units is not None and options.out:
+        _store(result.report, trial.solution, stated, options.out)
+    try:
+        status, solution = _judged(solved, options, result)
+    except _Unsolved:
+        raise _Unsolved(trial.solution) from None
+    solution = trial.solution if solution is result.solution else restored(trial.units, solution)
+    ray = dataclasses.replace(solution, X=solution.certificate.X)
+    point = stated.variables(ray if status == settings.INFEASIBLE else solution)
+    multipliers = to_conic(point, translation.cones)
+    if solution.status == "solved_on_face" and solution.r_max >= CLOSE:
+        multipliers *= np.nan  # there may be none
+    return _Answer(status, point.y, multipliers, solution)
+
+
+def _store(report: Mapping[str, Any], solution: Solution, stated: SDP, out: str | os.PathLike) -> None:
+    """Replace the stored results of a rescaled run by those in the model's units."""
+    objective = report["objective"] and float(solution.objective)
+    variables = None if solution.status == "not_finite" else stated.variables(solution)
+    with claimed(out, resume=True, overwrite=False) as folder:
+        assert folder
+        save_run(
+            Run(solution, {**report, "objective": objective}, variables=variables), folder, stated.layout
+        )
+
+
+def _unstored(options: Options, began: float) -> Options:
+    """The options of a further run from cold, in the time that is left."""
+    left = options.time_limit and max(options.time_limit - (time.perf_counter() - began), 1e-3)
+    return dataclasses.replace(options, init=None, out=None, resume=False, overwrite=False, time_limit=left)
+
+
+def _confirmed(answer: _Answer, data: dict, dtype: Any, options: Options) -> _Answer:
+    """The answer to a model as written, unless it has badly scaled squares and their own units refute it."""
+    if not Cones.with_rotated(data).rotated or (balanced := Translation.balanced(data, dtype)).units is None:
+        return answer
+    kept = {name: getattr(options, name) for name in ("tol", "time_limit", "passed_on")}
+    second = _answer(balanced, Options(method="auto", **kept))
+    if not {answer.status, second.status} <= {settings.OPTIMAL, settings.OPTIMAL_INACCURATE}:
+        return answer if answer.status == second.status else second
+    first_value, second_value = (np.dot(data[settings.C], each.primal) for each in (answer, second))
+    size = max(abs(second_value), float(balanced.units.primal * balanced.units.dual))
+    allowed = max(CLOSE, SLACK * (options.tol or 0)) * size
+    return answer if abs(first_value - second_value) <= allowed else second
+
+
+def _fits(start: Any, sdp: SDP) -> bool:
+    """Whether a start has the problem's shape. That can change with a parameter's rank."""
+    if start is None or (isinstance(start, Solution) and start.y.shape != sdp.b.shape):
         return False
-    return _shapes(earlier.X) == _shapes(sdp.C)
-
-
-def _shapes(matrix: Matrix) -> tuple:
-    return jax.tree.structure(matrix), [leaf.shape for leaf in jax.tree.leaves(matrix)]
+    try:
+        sdp.flatten(start.X if isinstance(start, Solution) else start, "init")
+    except InputError:
+        return False
+    return True
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .admm.solution import Solution
-from .base.arrays import is_traced
+from .base.arrays import check_positive, is_traced
 from .base.backend import namespace, runs_on_host, to_numpy
 from .base.derivatives import moving_like
 from .base.errors import InputError, InputWarning
@@ -20,10 +20,12 @@ from .base.status import Status
 from .base.text import shown, summary
 from .formats.parametrised import parametrise
 from .formats.stand_ins import parameters_of
+from .presolve.equilibration import Equilibration
 from .presolve.plan import sieves_for
-from .problem.sdp import on_host
+from .problem.sdp import SDP, on_host
 from .solving.options import CLOSE, method_for
 from .solving.solve import solve
+from .solving.units import Trial, in_best_units, rescaled, restored, start_in, unless_identity
 
 Values = tuple[Inexact[Array, "..."], ...]
 
@@ -102,7 +104,9 @@ class Layer:
             )
         options = self.options | _checked(options)
         sdp, offset = self._model.at(values)
-        solution = solve(sdp, **{"method": "admm" if _unrolls(options) else method_for(options), **options})
+        solution = self._solved(
+            sdp, {"method": "admm" if _unrolls(options) else method_for(options), **options}
+        )
         read = sdp.layout.unwrap(solution.X) if self._model.wiring.reads_X else solution.y, solution.objective
         side, objective = to_numpy(read) if runs_on_host(read) else read
         pairs = zip(self._model.wiring.outlets, self.variables, strict=True)
@@ -116,14 +120,44 @@ class Layer:
         sdp = on_host(self._model.at(values)[0])
         return sieves_for(sdp)[0].find(sdp) is not None
 
+    def _solved(self, sdp: SDP, options: dict[str, Any]) -> Solution:
+        """The solution, found in the units of the model's squares."""
+        fit = self._model.fit
+        # A fixed number of iterations claims nothing, and must not jump as the units do.
+        if fit is None or _never_stops(options):
+            return solve(sdp, **options)
+        if is_traced(sdp.A, sdp.b, sdp.C):
+            return _solved_in(*self._model.traced_in(fit.units(sdp), sdp), options)
+
+        def tried(units: Equilibration | None) -> Trial:
+            return Trial(units, _solved_in(rescaled(sdp, units), units, options))
+
+        first = tried(unless_identity(fit.units(sdp)))
+        if is_traced(first.solution):
+            return first.solution
+        return in_best_units(sdp, lambda: fit, first, tried, options.get("tol"), has_squares=True).solution
+
     def __repr__(self) -> str:
         sides = (", ".join(leaf.name() for leaf in side) for side in (self.parameters, self.variables))
         return "Layer(({}) → ({}))".format(*sides)
 
 
+def _solved_in(sdp: SDP, units: Equilibration | None, options: dict[str, Any]) -> Solution:
+    """The solution of the problem that `units` made this one of. `options` speak of that problem too."""
+    options = options | {"init": start_in(units, sdp, options.get("init"))}
+    if units is not None and (smoothing := options.get("smoothing")) is not None:
+        check_positive(smoothing, "smoothing")
+        options["smoothing"] = smoothing / (units.primal * units.dual)
+    return restored(units, solve(sdp, **options))
+
+
 def _unrolls(options: dict[str, Any]) -> bool:
+    return options.get("adjoint") == "unrolled" or _never_stops(options)
+
+
+def _never_stops(options: dict[str, Any]) -> bool:
     tol = options.get("tol")
-    return options.get("adjoint") == "unrolled" or (not is_traced(tol) and tol == 0)
+    return not is_traced(tol) and tol == 0
 
 
 def _shaped(flat: Any, variable: cp.Variable) -> Any:

@@ -16,13 +16,19 @@ from jaxtyping import Float
 
 from ..base.arrays import working_dtype
 from ..base.errors import InputError, InputWarning
-from ..problem.blocks import Block, Layout
+from ..presolve.group_fit import GroupFit
+from ..problem.blocks import Layout
 from ..problem.entries import unpack_columns
 from ..problem.operator import SparseOperator
 from ..problem.origin import Variables
 from ..problem.sdp import SDP, with_factor
+from .conic_cones import Cones
+from .grouping import groups_of
 from .model import Model, storage
 
+_LOPSIDED = (
+    2.0**10
+)  # a spread of units at which a square keeps fewer than two digits of the default tolerance
 _REFUSED = {
     "exp": "exponential cones (from exp, log, log_det, entr and the like)",
     "p3d": "power cones",
@@ -35,7 +41,11 @@ def from_cvxpy(problem: Any, *, dtype: DTypeLike | None = None) -> SDP:
 
     Its objective is that of CVXPY's conic form: minimised, and without any constant term.
     """
-    return from_conic(conic_data(problem), dtype, problem.variables())
+    data = conic_data(problem)
+    sdp = with_factor(from_conic(data, Cones.as_written(data), dtype))
+    warn_of_undetermined(data, sdp, problem.variables())
+    _warn_of_squares(data)
+    return sdp
 
 
 def conic_data(problem: Any) -> dict:
@@ -62,52 +72,44 @@ def refusal_of(cones: str) -> str:
     return f"{cones} are not supported; only linear, second-order and semidefinite constraints are"
 
 
-def from_conic(data: dict, dtype: DTypeLike | None = None, variables: Any = ()) -> SDP:
-    """`data` as CVXPY prepares it for SCS: PSD blocks are lower triangles by columns, scaled by √2."""
-    dims, dtype = data["dims"], working_dtype(dtype=np.float64 if dtype is None else dtype)
+def from_conic(data: dict, cones: Cones, dtype: DTypeLike | None = None) -> SDP:
+    """The SDP, without a factor. `data` is as for SCS: PSD blocks are lower triangles, scaled by √2."""
+    dtype = working_dtype(dtype=np.float64 if dtype is None else dtype)
     if refusal := unsupported_cones(data):
         raise InputError(refusal)
     c, given = np.asarray(data["c"], float).ravel(), sp.coo_array([[1.0]])  # without constraints, 0 ≤ 1
     if data["A"] is not None and data["A"].shape[0]:
         given = sp.coo_array(sp.hstack([sp.csr_array(np.reshape(data["b"], (-1, 1))), data["A"]]))
-    values = finite_bounds(given.data, given.row, given.col == 0, dims)
+    values = finite_bounds(given.data, given.row, given.col == 0, cones)
     rows = sp.csr_array((values, (given.row, given.col)), (given.shape[0], len(c) + 1))
+    if cones.rotated:
+        rows = cones.rotation @ rows
     rows.eliminate_zeros()
-    sdp = with_factor(stated(dims, rows, c, dtype))
-    _warn_of_undetermined(data, [index for index in sdp.gram.redundant if index < len(c)], variables)
-    return sdp
+    return stated(cones, rows, c, dtype)
 
 
-def translation(dims: Any) -> tuple[sp.csr_array, sp.coo_array]:
-    """The flat matrix that each of CVXPY's rows stands for, and the constraints that link lifted cones."""
-    height = sum(n * (n + 1) // 2 if kind == "psd" else n for kind, n in _cones(dims))
+def translation(cones: Cones) -> tuple[sp.csr_array, sp.coo_array]:
+    """The flat matrix that each row of the cones stands for, and the constraints that link lifted cones."""
+    height = cones.height
     rows = sp.eye_array(height, height + 1, k=1, format="csr")
-    A = stated(dims, rows, np.zeros(height), working_dtype()).A.to_scipy()
+    A = stated(cones, rows, np.zeros(height), working_dtype()).A.to_scipy()
     return A[:height], sp.coo_array(A[height:])
 
 
-def finite_bounds(values: np.ndarray, rows: np.ndarray, in_b: np.ndarray, dims: Any) -> np.ndarray:
+def finite_bounds(values: np.ndarray, rows: np.ndarray, in_b: np.ndarray, cones: Cones) -> np.ndarray:
     """Entries of A and b, with aᵀx ≤ ±∞ as 0 ≤ ±1. That says the same and keeps its dual variable."""
-    infinite = in_b & np.isinf(values) & (dims.zero <= rows) & (rows < dims.zero + dims.nonneg)
+    infinite = in_b & np.isinf(values) & (cones.zero <= rows) & (rows < cones.zero + cones.nonneg)
     return np.where(infinite, np.sign(values), np.where(np.isin(rows, rows[infinite]), 0, values))
 
 
-def _cones(dims: Any) -> list[Block]:
-    listed = [
-        ("free", dims.zero),
-        ("nonneg", dims.nonneg),
-        *(("soc", n) for n in dims.soc),
-        *(("psd", n) for n in dims.psd),
-    ]
-    return [Block(*cone) for cone in listed if cone[1]] or [Block("nonneg", 1)]
-
-
-def stated(dims: Any, rows: sp.csr_array, c: np.ndarray, dtype: np.dtype, convention: str = "sdpa") -> SDP:
+def stated(cones: Cones, rows: sp.csr_array, c: np.ndarray, dtype: np.dtype, convention: str = "sdpa") -> SDP:
     """From [b, A], without a factor."""
-    cones = _cones(dims)
-    layout = storage(cones)
-    entries = unpack_columns(sp.coo_array(rows[_svec_order(layout)]), 0, layout, range(len(cones)), svec=True)
-    return Model(entries, -c, cones).to_sdp(convention, dtype)
+    blocks = cones.blocks
+    layout = storage(blocks)
+    entries = unpack_columns(
+        sp.coo_array(rows[_svec_order(layout)]), 0, layout, range(len(blocks)), svec=True
+    )
+    return Model(entries, -c, blocks).to_sdp(convention, dtype)
 
 
 def with_room(sdp: SDP, data: dict) -> SDP:
@@ -123,13 +125,13 @@ def with_room(sdp: SDP, data: dict) -> SDP:
     return dataclasses.replace(sdp, A=jax.device_put(padded))
 
 
-def to_conic(point: Variables) -> Float[np.ndarray, " rows"]:
+def to_conic(point: Variables, cones: Cones) -> Float[np.ndarray, " rows"]:
     """The dual variables, in CVXPY's order."""
     parts = []
     for values in point.blocks:
         i, j = np.triu_indices(len(values) if values.ndim == 2 else 0)
         parts.append(values[i, j] * np.where(i == j, 1, np.sqrt(2)) if values.ndim == 2 else values)
-    return np.concatenate(parts)
+    return cones.rotation.T @ np.concatenate(parts)
 
 
 def _svec_order(layout: Layout) -> np.ndarray:
@@ -141,8 +143,23 @@ def _svec_order(layout: Layout) -> np.ndarray:
     return np.concatenate(orders)
 
 
-def _warn_of_undetermined(data: dict, columns: list[int], variables: Any) -> None:
+def _warn_of_squares(data: dict) -> None:
+    cones = Cones.with_rotated(data)
+    if not cones.rotated:
+        return
+    sdp = from_conic(data, cones)
+    if GroupFit.of(sdp, groups_of(data, cones)).units(sdp).diagonal.max() > _LOPSIDED:
+        warnings.warn(
+            "the model has squares, and is far from unit scale. CVXPY writes t ≥ ‖x‖² with 1 + t and 1 − t, "
+            "so results on this SDP may be wrong. Rescale the model, or solve it with limitdyn.cvxpy.Solver",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_undetermined(data: dict, sdp: SDP, variables: Any = ()) -> None:
     """What are redundant constraints to us are, to the user, entries that the constraints do not see."""
+    columns = [index for index in sdp.gram.redundant if index < np.size(data["c"])]
     if not columns:
         return
     program = data["param_prob"]

@@ -30,7 +30,7 @@ class Lift(NamedTuple):
 
 def lifted_layout(cones: Sequence[Block]) -> Layout:
     """Its size is checked before anything of that size is made."""
-    counts = [_cut(cone) for cone in cones]
+    counts = [cut(cone) for cone in cones]
     limits.check_limit("the number of blocks", sum(count for _, count in counts), limits.MAX_BLOCKS)
     return Layout.of(block for block, count in counts for _ in range(count))
 
@@ -40,7 +40,7 @@ def lift(cones: Sequence[Block]) -> Lift:
     return Lift(*(_block_diagonal(parts) for parts in zip(*map(lift_one, cones), strict=True)))
 
 
-def _cut(cone: Block) -> tuple[Block, int]:
+def cut(cone: Block) -> tuple[Block, int]:
     """The block that holds a cone, and how many of it."""
     if cone.kind == "hermitian":
         return Block("psd", 2 * cone.size), 1
@@ -55,7 +55,7 @@ def _cut(cone: Block) -> tuple[Block, int]:
 
 
 def _lift(cone: Block) -> Lift:
-    block, count = _cut(cone)
+    block, count = cut(cone)
     if cone.kind == "hermitian":
         return Lift(_hermitian(cone.size), sp.coo_array((0, block.entries)))
     if cone.kind in HEADS and block.kind == "psd":

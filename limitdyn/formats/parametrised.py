@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.typing import DTypeLike
@@ -14,11 +15,15 @@ from jax.typing import DTypeLike
 from ..base.arrays import on_device
 from ..base.errors import InputError
 from ..base.linalg import Scalar, Vector, inner
+from ..presolve.equilibration import Equilibration
+from ..presolve.group_fit import GroupFit
 from ..problem.operator import DenseOperator
 from ..problem.origin import LinearMap
 from ..problem.sdp import SDP, with_factor
 from ..problem.wiring import Inlet, Wiring
-from .conic import conic_data, from_conic, stated, translation
+from .conic import conic_data, from_conic, stated, translation, unsupported_cones, warn_of_undetermined
+from .conic_cones import Cones
+from .grouping import groups_of
 from .stand_ins import StandIn, substituted
 from .tensors import Tensors
 
@@ -29,6 +34,7 @@ class Parametrised(NamedTuple):
     constants: tuple[np.ndarray, ...]  # the flat C, b and 𝒜's stored entries, with parameters of zero
     stand_ins: list[StandIn]
     offsets: list[np.ndarray]  # of the objective, for each parameter and then for the number one
+    fit: GroupFit | None  # for the units of its squares, if it has any
 
     def at(self, values: Sequence[Any]) -> tuple[SDP, Scalar]:
         """The problem, and the constant term of its objective."""
@@ -44,6 +50,20 @@ class Parametrised(NamedTuple):
         offset = sum(inner(*pair) for pair in zip(self.offsets, flats, strict=False) if pair[0].any())
         return dataclasses.replace(sdp, C=sdp.wrap(c), b=b, origin=self.wiring), offset + self.offsets[-1][0]
 
+    def traced_in(self, units: Equilibration, sdp: SDP) -> tuple[SDP, Equilibration]:
+        """A traced problem from `at` in `units` but for their congruence, and the units that were applied.
+
+        A traced congruence would need a dense factor of 𝒜𝒜*. So it is left to the solve, which needs none.
+        """
+        applied = units.split()[0]
+        factors = (
+            jnp.ones_like(sdp.c) / units.dual,
+            units.rows / units.primal,
+            _stored_factors(sdp.A, units.rows),
+        )
+        origin = self.wiring.rescaled(factors, units.diagonal)
+        return dataclasses.replace(applied.apply(sdp, None), origin=origin), applied
+
 
 def parametrise(
     problem: cp.Problem,
@@ -57,13 +77,20 @@ def parametrise(
     probes = [_probes(variable) for variable in variables]
     objective += sum(cp.sum(cp.multiply(*pair)) for parts in probes for pair in parts)
     data = conic_data(cp.Problem(cp.Minimize(objective), constraints))
-    template, program = from_conic(data, dtype, problem.variables()), data["param_prob"]
-
+    program = data["param_prob"]
     costs = sp.csr_array(program.q if hasattr(program, "q") else program.c)
-    conic, generic = Tensors.of(data, costs[:-1]), _generic_values(program, costs.shape[1])
+    generic = _generic_values(program, costs.shape[1])
+    if refusal := unsupported_cones(data):
+        raise InputError(refusal)
+    # The t of a square is never alone in a row as written. So a model that can be turned needs no rotation.
+    turned = Tensors.of(data, Cones.as_written(data), costs[:-1]).turned()
+    cones = Cones.as_written(data) if turned else Cones.with_rotated(data)
+    conic = Tensors.of(data, cones, costs[:-1])
+    template = with_factor(from_conic(data, cones, dtype))
+    warn_of_undetermined(data, template, problem.variables())
     _check_reading(template, _data_tensors(template, conic), generic)
-    if turned := conic.turned():
-        template = with_factor(stated(turned.dims, *turned.at(generic), template.dtype, "standard"))
+    if turned:
+        template = with_factor(stated(turned.cones, *turned.at(generic), template.dtype, "standard"))
     tensors = [*_data_tensors(template, turned or conic), sp.csc_array(costs[[-1]])]
     *varying, constant = (
         [_columns(program, tensor, parts) for tensor in tensors]
@@ -81,6 +108,7 @@ def parametrise(
         tuple(M.toarray().ravel().astype(template.dtype) for M in constant[:3]),
         stand_ins,
         [Ms[3].toarray().ravel().astype(template.dtype) for Ms in (*varying, constant)],
+        fit=GroupFit.of(template, groups_of(data, cones)) if cones.rotated else None,
     )
 
 
@@ -117,7 +145,7 @@ def _generic_values(program: Any, width: int) -> np.ndarray:
 
 def _data_tensors(template: SDP, conic: Tensors) -> list[sp.csc_array]:
     """From the parameters to the flat C, to b and to the stored entries of 𝒜."""
-    (n, width), size, (images, links) = conic.costs.shape, template.layout.size, translation(conic.dims)
+    (n, width), size, (images, links) = conic.costs.shape, template.layout.size, translation(conic.cones)
     spread = sp.coo_array(images[conic.row])
     column, parameter = conic.column[spread.row], conic.parameter[spread.row]
     values = conic.value[spread.row] * spread.data
@@ -148,6 +176,11 @@ def _slots(sdp: SDP, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, 
 
 def _stored(A: Any) -> Vector:
     return A.matrix if isinstance(A, DenseOperator) else A.values
+
+
+def _stored_factors(A: Any, rows: Vector) -> Vector:
+    """For each stored entry of 𝒜, the factor of its row."""
+    return jnp.repeat(rows, A.matrix.shape[1]) if isinstance(A, DenseOperator) else rows[A.rows]
 
 
 def _check_reading(sdp: SDP, tensors: list[sp.csc_array], theta: np.ndarray) -> None:

@@ -1,13 +1,13 @@
 """A conic program whose data are affine in parameters, as CVXPY holds it, and its dual."""
 
-import types
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from .conic import finite_bounds
+from .conic_cones import Cones
 
 Indices = Int[np.ndarray, " entries"]
 
@@ -18,7 +18,7 @@ class Tensors(NamedTuple):
     Each entry adds `value`·θ[`parameter`] to [M, h] at `row` and `column`, and c is `costs` @ θ.
     """
 
-    dims: Any
+    cones: Cones
     height: int
     costs: sp.csr_array
     row: Indices
@@ -27,14 +27,15 @@ class Tensors(NamedTuple):
     value: Float[np.ndarray, " entries"]
 
     @classmethod
-    def of(cls, data: dict, costs: sp.csr_array) -> "Tensors":
-        (height, n), width, dims = data["A"].shape, costs.shape[1], data["dims"]
+    def of(cls, data: dict, cones: Cones, costs: sp.csr_array) -> "Tensors":
+        n = data["A"].shape[1]
+        width = costs.shape[1]
         made_up = sp.coo_array(([1.0], ([n], [width - 1])), (n + 1, width))  # 0 ≤ 1, as in `from_conic`
-        entries = sp.coo_array(data["param_prob"].A) if height else made_up
-        column, row = np.divmod(entries.row, max(height, 1))
-        value = finite_bounds(entries.data, row, column == n, dims)
+        entries = _rotated(sp.coo_array(data["param_prob"].A), cones) if data["A"].shape[0] else made_up
+        column, row = np.divmod(entries.row, cones.height)
+        value = finite_bounds(entries.data, row, column == n, cones)
         return cls(
-            dims, max(height, 1), costs, *(part[value != 0] for part in (row, column, entries.col, value))
+            cones, cones.height, costs, *(part[value != 0] for part in (row, column, entries.col, value))
         )
 
     @property
@@ -53,7 +54,7 @@ class Tensors(NamedTuple):
         So it is for a model in standard form. Each xⱼ must be alone in a row of the cones, sᵢ = axⱼ, so that
         s can be the unknown. The other rows are then equations in s, and each has a variable of the dual.
         """
-        zero, one = self.dims.zero, self.costs.shape[1] - 1
+        zero, one = self.cones.zero, self.costs.shape[1] - 1
         alone = np.bincount(self.row, minlength=self.height)[self.row] == 1
         usable = np.flatnonzero(alone & (self.row >= zero) & (self.parameter == one) & (self.column < self.n))
         pivots = usable[np.unique(self.column[usable], return_index=True)[1]]
@@ -71,6 +72,16 @@ class Tensors(NamedTuple):
             (home[c.row], np.full(c.nnz, len(others)), c.col, c.data / scale[c.row]),
         )
         places, shape = (number[in_h], self.parameter[in_h]), (len(others), one + 1)
-        dims = types.SimpleNamespace(zero=0, nonneg=self.dims.nonneg, soc=self.dims.soc, psd=self.dims.psd)
+        cones = self.cones._replace(zero=0)
         costs = sp.csr_array((-self.value[in_h], places), shape)
-        return Tensors(dims, self.height - zero, costs, *map(np.concatenate, zip(*entries, strict=True)))
+        return Tensors(cones, self.height - zero, costs, *map(np.concatenate, zip(*entries, strict=True)))
+
+
+def _rotated(entries: sp.coo_array, cones: Cones) -> sp.coo_array:
+    """CVXPY's map from θ to [M, h], which it lists by columns, with the rows of `cones`."""
+    column, row = np.divmod(entries.row.astype(np.int64), cones.height)
+    shares = sp.coo_array(sp.csr_array(cones.rotation.T)[row])
+    places = column[shares.row] * cones.height + shares.col, entries.col[shares.row]
+    rotated = sp.coo_array((entries.data[shares.row] * shares.data, places), entries.shape)
+    rotated.sum_duplicates()
+    return rotated

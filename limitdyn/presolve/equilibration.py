@@ -97,20 +97,29 @@ class Equilibration:
 
 
 @remembered
-def equilibrate(sdp: SDP, swept: bool = True) -> Equilibration:
+def equilibrate(sdp: SDP, swept: bool = True, fitted: bool = False) -> Equilibration:
     """The problem's own units. They follow any rescaling of its rows, its variables, b and C.
 
     Ruiz's passes alone have many fixed points and stop at the nearest. A fit of the logarithms has one
     answer but leaves entries unbounded. So the fit comes first, unless the data look sound as they are.
-    If `swept`, neither sees rounding dust or idle bounds.
+    If `swept`, neither sees rounding dust or idle bounds. A problem is `fitted` if its b and C are already in
+    the units of its solution, as its origin may say. Then their small entries are meant, and stay small.
     """
+    if sdp.origin is not None and sdp.origin.congruence is not None:
+        return _after(*lax.stop_gradient((sdp.origin.congruence, sdp.A, sdp.b, sdp.c)), sdp.layout)
+    fitted = fitted or is_fitted(sdp)
     if is_traced(sdp.A, sdp.b, sdp.C):
         return _compiled(*lax.stop_gradient((sdp.A, sdp.b, sdp.c, sdp.gram.row_norms)), sdp.layout)
     host = on_host(sdp, np.float64)
     with np.errstate(all="ignore"):  # data that overflow end in a status, as they would unscaled
         data = Data(host.A, host.b.astype(float), host.c.astype(float), sdp.layout)
-        units = _without_outliers(data, host.gram.row_norms) if swept else _equilibrate(data)
+        units = _without_outliers(data, host.gram.row_norms, fitted) if swept else _equilibrate(data)
         return jax.tree.map(lambda factors: on_device(factors, sdp.dtype), units)
+
+
+def is_fitted(sdp: SDP) -> bool:
+    """Whether a model's front end has put this problem in the units of its solution."""
+    return sdp.origin is not None and sdp.origin.fitted
 
 
 @remembered
@@ -131,12 +140,21 @@ def _compiled(
     return _without_outliers(Data(A, b, c, layout), row_norms)
 
 
-def _without_outliers(data: Data, row_norms: Multipliers) -> Equilibration:
+@eqx.filter_jit
+def _after(congruence: Diagonal, A: Operator, b: Multipliers, c: Vector, layout: Layout) -> Equilibration:
+    """The units of the problem that a congruence would make of this one, with that congruence included."""
+    entries = layout.outer(operator.mul, congruence)
+    scaled = _scaled(A, namespace(b).ones_like(b), entries)
+    units = _without_outliers(Data(scaled, b, c * entries, layout), scaled.largest()[0], fitted=True)
+    return dataclasses.replace(units, diagonal=units.diagonal * congruence)
+
+
+def _without_outliers(data: Data, row_norms: Multipliers, fitted: bool = False) -> Equilibration:
     """The units of the core, in which the variable of each idle bound then takes the bound for its unit."""
     xp, (core, slacks, costs, void) = data.xp, core_of(data, row_norms, epsilon(row_norms.dtype))
-    units = _equilibrate(core)
+    units = _within_groups(core) if fitted else _equilibrate(core)
     squares = xp.where(slacks > 0, slacks / units.primal, ratio(units.dual, costs))
-    diagonal = xp.where(squares > 0, _power_of_two(xp, xp.log2(squares) / 2), units.diagonal)
+    diagonal = xp.where(squares > 0, power_of_two(xp, xp.log2(squares) / 2), units.diagonal)
     diagonal = xp.where(void, _MUTED, diagonal)
     grown = core.layout.outer(xp.multiply, xp.where(slacks > 0, diagonal, 0))
     rows = units.rows / _unit_of(xp, xp.maximum(_scaled(core.A, units.rows, grown).largest()[0], 1), 0)
@@ -149,16 +167,30 @@ def _equilibrate(data: Data) -> Equilibration:
 
     def balanced(start: Diagonal) -> Diagonal:
         factors = when(
-            ~_is_sound(data), lambda _: tuple(map(xp.exp2, fit_logarithms(data))), (xp.ones_like(b), start)
+            ~_is_sound(data),
+            lambda _: tuple(map(xp.exp2, fit_logarithms(data))),
+            (xp.ones_like(b), start),
         )
         logs = xp.log2(_ruiz(data, *factors))
-        return _power_of_two(xp, xp.where(xp.ptp(logs) <= _MILD_DIAGONAL, 0, logs - xp.mean(logs)))
+        return power_of_two(xp, xp.where(xp.ptp(logs) <= _MILD_DIAGONAL, 0, logs - xp.mean(logs)))
 
     diagonal = when(~_is_even(data), balanced, xp.ones(layout.order, b.dtype))
     entries = layout.outer(xp.multiply, diagonal)
     rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
     primal, dual = (_unit_of(xp, _largest(xp, part), _MILD_SCALARS) for part in (b * rows, c * entries))
     return Equilibration(rows, diagonal, primal, dual, layout)
+
+
+def _within_groups(data: Data) -> Equilibration:
+    """Units for fitted data, in which entries of b and C count as those of 𝒜 do."""
+    xp = data.xp
+    one = xp.ones((), data.b.dtype)
+    ones = xp.ones_like(data.b)
+    logs = xp.log2(_ruiz(data, ones, xp.ones(data.layout.order, one.dtype), ceiling=1))
+    diagonal = power_of_two(xp, xp.where(_largest(xp, logs) <= _MILD_DIAGONAL / 2, 0, logs))
+    by_row = _scaled(data.A, ones, data.layout.outer(xp.multiply, diagonal)).largest()[0]
+    rows = 1 / _unit_of(xp, xp.maximum(by_row, xp.abs(data.b)), _MILD_ROWS)
+    return Equilibration(rows, diagonal, one, one, data.layout)
 
 
 def _is_sound(data: Data) -> Flag:
@@ -183,8 +215,11 @@ def _spread(data: Data, values: Array) -> Scalar:
     return _largest(xp, values) * _largest(xp, ratio(1, values))
 
 
-def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal) -> Diagonal:
-    """Bring the largest entry of each row and each variable to one. Outliers of b and C count as entries."""
+def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0) -> Diagonal:
+    """Bring the largest entry of each row and each variable to one.
+
+    Entries of b and C count too, beside the `ceiling`. By default that is set so that only outliers do.
+    """
     A, b, c, layout = data
     xp = data.xp
 
@@ -198,7 +233,7 @@ def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal) -> Diagonal:
         b_sizes, c_sizes = xp.abs(b * rows), layout.reduce_rows(xp.max, xp.abs(c * entries))
         # Outliers show only once 𝒜 is in balance, so they join half way.
         ceilings = when(
-            number == _RUIZ_PASSES,
+            (number == _RUIZ_PASSES) & (not ceiling),
             lambda _: xp.stack([_ceiling(xp, b_sizes, b_sizes), _ceiling(xp, c_sizes, binding * entries)]),
             ceilings,
         )
@@ -212,7 +247,7 @@ def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal) -> Diagonal:
             ceilings,
         )
 
-    return fori_loop(2 * _RUIZ_PASSES, balance, (rows, diagonal, xp.zeros(2, b.dtype)))[1]
+    return fori_loop(2 * _RUIZ_PASSES, balance, (rows, diagonal, xp.full(2, ceiling, b.dtype)))[1]
 
 
 def _ceiling(xp: Any, sizes: Array, genuine: Array) -> Scalar:
@@ -234,9 +269,9 @@ def _largest(xp: Any, values: ArrayLike) -> Scalar:
 def _unit_of(xp: Any, sizes: Array, mild: float) -> Array:
     """The nearest powers of two, or ones if all lie within `mild` octaves of one."""
     logs = xp.log2(xp.where(sizes > 0, sizes, 1))
-    return _power_of_two(xp, xp.where(_largest(xp, logs) <= mild, 0, logs))
+    return power_of_two(xp, xp.where(_largest(xp, logs) <= mild, 0, logs))
 
 
-def _power_of_two(xp: Any, logs: Array) -> Array:
-    """Exact, which `exp2` is not."""
+def power_of_two(xp: Any, logs: Array) -> Array:
+    """The nearest powers of two to these base-two logarithms. They are exact, which `exp2` is not."""
     return xp.ldexp(xp.ones_like(logs), xp.round(xp.where(xp.isfinite(logs), logs, 0)).astype(np.int32))

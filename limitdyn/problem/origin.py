@@ -61,6 +61,11 @@ class LinearMap(eqx.Module):
         real, *imaginary = (scatter_add(zeros, rows, part * entries) for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
+    def times(self, factors: Vector) -> "LinearMap":
+        """The product with diag(`factors`), which acts first."""
+        parts = self.parts * gather(factors, self.columns)
+        return LinearMap(self.rows, self.columns, parts, self.shape)
+
     @property
     def transposed(self) -> "LinearMap":
         return LinearMap(self.columns, self.rows, self.parts, self.shape[::-1])
@@ -99,6 +104,9 @@ class Origin(Reader):
     x: LinearMap  # from a flat X
     y: LinearMap
     shapes: Shapes = eqx.field(static=True)
+    # Whether the data are in the units of their solution, and the congruence that they still lack for that.
+    fitted: bool = eqx.field(static=True, default=False, kw_only=True)
+    congruence: Vector | None = eqx.field(default=None, kw_only=True)
 
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         return self.x.carry(X).entries.any(), self.y.carry(y).entries.any()

@@ -1,10 +1,13 @@
 """How the parameters of a model enter an SDP, and how its variables come out of its solution."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..base.linalg import Vector
+from .blocks import Diagonal
 from .origin import Doubt, LinearMap, Mask, Origin
 
 
@@ -22,6 +25,11 @@ class Wiring(Origin):
     inlets: tuple[Inlet, ...]
     outlets: tuple[LinearMap, ...]
     reads_X: bool = eqx.field(static=True)  # whether they read the flat X, or y
+
+    def rescaled(self, factors: tuple[Vector, Vector, Vector], congruence: Diagonal) -> "Wiring":
+        """The wiring once the flat C, b and the stored entries of 𝒜 have been multiplied by `factors`."""
+        inlets = tuple(Inlet(*map(_with_factors, inlet, factors)) for inlet in self.inlets)
+        return dataclasses.replace(self, inlets=inlets, fitted=True, congruence=congruence)
 
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         read = X if self.reads_X else y
@@ -41,3 +49,7 @@ class Wiring(Origin):
                 for place, way, _ in ways:
                     masks[place] = masks[place].at[way.rows].max(unsure)
         return masks[0], masks[1], masks[2].reshape(A.change.shape if A else 0)
+
+
+def _with_factors(way: LinearMap | None, factors: Vector) -> LinearMap | None:
+    return way and way.transposed.times(factors).transposed

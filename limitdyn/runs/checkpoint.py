@@ -15,6 +15,7 @@ from ..base.errors import InputError, StorageError
 from ..base.files import digest, digest_of, named_leaves, read_archive, sampled, write_archive
 from ..presolve.equilibration import Equilibration, equilibrate
 from ..presolve.plan import KINDS, Record
+from ..problem.sdp import SDP
 from ..solving.engine import Engine
 from ..solving.phases import RunState
 from ..solving.presolved import Presolved
@@ -36,19 +37,11 @@ class Checkpoint:
     @functools.cached_property
     def identity(self) -> dict[str, str]:
         """What must not change between a run and its resumption. The tolerance and the length may."""
-        sdp, settings, rule = to_numpy(self.task.sdp), self.task.settings, self.task.settings.rule
-        A = sdp.A.to_scipy()
-        A.sort_indices()
+        settings = self.task.settings
+        rule = settings.rule
         numbers = [sampled(rule.schedule)] if isinstance(rule, Scheduled) else jax.tree.leaves(rule)
         return {
-            "problem": digest(
-                repr((list(map(tuple, sdp.blocks)), sdp.convention)),
-                sdp.c,
-                sdp.b,
-                A.data,
-                A.indices.astype(np.int64),
-                A.indptr.astype(np.int64),
-            ),
+            "problem": _problem_digest(self.task.sdp),
             "method": self.task.method,
             "splitting": _PLAIN if settings.splitting is None else digest_of(settings.splitting),
             "choice of σ": digest(type(rule).__name__, *filter(eqx.is_array_like, numbers)),
@@ -139,6 +132,19 @@ def _with_projectors(saved: Arrays, fresh: Arrays) -> Arrays:
 def stored_method(path: Path) -> str | None:
     """The method of the checkpoint at `path`, if there is one."""
     return _identity(read_archive(path)[0])["method"] if path.is_file() else None
+
+
+def is_checkpoint_of(path: Path, sdp: SDP) -> bool:
+    """Whether `path` holds a checkpoint of this very problem."""
+    return path.is_file() and _identity(read_archive(path)[0]).get("problem") == _problem_digest(sdp)
+
+
+def _problem_digest(sdp: SDP) -> str:
+    sdp = to_numpy(sdp)
+    A = sdp.A.to_scipy()
+    A.sort_indices()
+    structure = repr((list(map(tuple, sdp.blocks)), sdp.convention))
+    return digest(structure, sdp.c, sdp.b, A.data, A.indices.astype(np.int64), A.indptr.astype(np.int64))
 
 
 def _identity(header: dict) -> dict[str, str]:

@@ -11,7 +11,7 @@ from ..base.arrays import is_traced, under_trace
 from ..base.status import Status, is_infeasible
 from ..newton.memory import TooLarge
 from ..newton.path import MOST_STEPS
-from ..presolve.equilibration import equilibrate
+from ..presolve.equilibration import equilibrate, is_fitted
 from ..presolve.plan import SIEVES, contradiction_in, sieves_in
 from ..problem.sdp import without_dust
 from .audit import is_off_face, overruled
@@ -52,7 +52,7 @@ def answer(engine: Engine, first: Any, max_iters: int, run: Runner = run_plainly
     swept = without_dust(task.sdp) if is_infeasible(best.status) else None
     if swept is None:
         return best
-    units = equilibrate(swept)
+    units = equilibrate(swept, fitted=is_fitted(task.sdp))
     again = dataclasses.replace(task, sdp=swept, settings=dataclasses.replace(task.settings, units=units))
 
     def run_swept(engine: Engine, first: Any, max_iters: int, name: str) -> Leg:

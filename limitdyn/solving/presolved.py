@@ -19,7 +19,7 @@ from ..base.memo import remembered
 from ..newton.price import NEWTON_PRICE
 from ..presolve.blocks import InvariantBlocks
 from ..presolve.chordal import Chordal
-from ..presolve.equilibration import Equilibration, equilibrate
+from ..presolve.equilibration import Equilibration, equilibrate, is_fitted
 from ..presolve.plan import Record, Steps, all_steps, records_of, replayed, steps_for_admm
 from ..presolve.step import Point
 from ..problem.sdp import SDP, from_host, on_host, with_factor
@@ -107,7 +107,7 @@ class Presolved:
 
     def _own_units(self, reduced: SDP) -> Equilibration:
         if not self.only_blocks:
-            return equilibrate(reduced)
+            return equilibrate(reduced, fitted=is_fitted(self.task.sdp))
         return jax.device_put(self.only_blocks.units(to_numpy(self.task.settings.units)))
 
     def _start_point(self, first: Any) -> Point:

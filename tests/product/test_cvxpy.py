@@ -12,6 +12,7 @@ from oracles import symmetric
 import limitdyn as ld
 from limitdyn.cvxpy import Solver, _status, _Unsolved
 from limitdyn.formats.conic import from_conic, with_room
+from limitdyn.formats.conic_cones import Cones
 
 
 def make_problem():
@@ -200,7 +201,7 @@ def test_moving_zeros_compile_nothing_new_and_keep_no_arrays(n, options, monkeyp
 
 def test_room_for_zeros_leaves_the_matrix_as_it_was():
     data = next(moving_zeros(14)).get_problem_data(Solver())[0]
-    plain = from_conic(data)
+    plain = from_conic(data, Cones.as_written(data))
     roomy = with_room(plain, data)
     assert roomy.A.values.size > plain.A.values.size
     for part in ("data", "indices", "indptr"):
