@@ -45,19 +45,21 @@ def predict(job: Job, budget: Budget, ahead: History | None, shared: dict) -> tu
 
 
 def _fast_forward(job: Job, scale: bool) -> Forecast:
-    """From the end of the run, at its σ."""
-    sdp, stalled, driver, work = (
-        job.sdp,
-        job.solution,
-        job.driver,
-        max(_LEAST_WORK, int(job.solution.iterations)),
-    )
+    """The forecast from the end of the run, at its σ and in the blocks that it ran on."""
+    sdp = job.sdp
+    stalled = job.solution
+    driver = job.driver
+    work = max(_LEAST_WORK, int(stalled.iterations))
     if job.task.settings.splitting is not None:
         raise _NoForecast("fast-forward follows plain ADMM only")
     if sdp.dtype != np.float64:
         raise _NoForecast("single precision cannot resolve a stall")
     sigma = scaling_on_host(sdp, scale).penalty(stalled.sigma)
-    march = March(checked_request(sdp, stalled.X - stalled.S * sigma, sigma, HORIZON, job.tol), host=True)
+    Z = stalled.X - stalled.S * sigma
+    if blocks := job.leg.engine.presolved.only_blocks:
+        sdp = job.leg.engine.task.sdp
+        Z = sdp.wrap(blocks.restriction.cut(job.sdp.layout.unwrap(Z)))
+    march = March(checked_request(sdp, Z, sigma, HORIZON, job.tol), host=True)
     if march.plan is None:
         raise _NoForecast("its system of order m does not fit in memory")
     if _LEAST_NEWTON_STEPS * march.price > work:

@@ -13,7 +13,6 @@ from jaxtyping import Bool, Float
 
 from ..newton.plan import Plan
 from ..newton.trace import PathPoint, follow_path
-from ..problem.blocks import Layout
 from ..problem.sdp import SDP
 from ..problem.spectra import eigenvalues
 
@@ -30,7 +29,6 @@ _STEADY, _GROWING = 0.05, 0.15  # decades of a norm for each decade of the error
 class Shape:
     """The part of a path that rounding has not touched."""
 
-    layout: Layout
     end: PathPoint
     earlier: PathPoint  # by a window
     status: str
@@ -53,7 +51,6 @@ class Shape:
         floor = _DEEP_ENOUGH if errors[-1] < _DEEP_ENOUGH else 10 * np.nanmin(errors)
         kept = points[: np.argmax(errors <= floor) + 1]
         return cls(
-            layout=sdp.layout,
             end=kept[-1],
             earlier=[kept[0], *(old for old in kept if old.mu >= 10**_WINDOW * kept[-1].mu)][-1],
             status=points[-1].status,

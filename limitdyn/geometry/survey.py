@@ -12,10 +12,11 @@ from ..base.backend import to_numpy
 from ..base.errors import InputError
 from ..newton.plan import STEPS, Plan, plan_path
 from ..newton.system import Constraints
+from ..presolve.blocks import InvariantBlocks
 from ..presolve.equilibration import Equilibration, equilibrate, equilibrated_gram
 from ..presolve.plan import sieves_for
 from ..presolve.sieve import Sieve
-from ..presolve.step import DUAL, PRIMAL
+from ..presolve.step import DUAL, PRIMAL, Point
 from ..problem.sdp import SDP, as_stated, check_problem, from_host, on_host, with_factor
 from .duality import Duality, duality_of
 from .kernel import Kernel
@@ -47,8 +48,18 @@ class Survey:
         return Survey(sdp, stop=self._stop)
 
     @functools.cached_property
+    def blocks(self) -> InvariantBlocks | None:
+        """The invariant blocks of the equilibrated problem. Every central path lies in them."""
+        return InvariantBlocks.find(self.sdp)
+
+    @functools.cached_property
+    def in_blocks(self) -> SDP:
+        """The equilibrated problem as the paths see it."""
+        return to_numpy(with_factor(self.blocks.reduced)) if self.blocks else self.sdp
+
+    @functools.cached_property
     def plan(self) -> Plan:
-        return plan_path(Constraints.of(self.sdp), _QR_AT_MOST)
+        return plan_path(Constraints.of(self.in_blocks), _QR_AT_MOST)
 
     @functools.cached_property
     def kernel(self) -> Kernel:
@@ -103,7 +114,18 @@ class Survey:
 
     @functools.cached_property
     def _bare_path(self) -> Shape:
-        return Shape.of(self.sdp, self.plan, self._stop)
+        return self._followed(self.in_blocks)
+
+    def _followed(self, sdp: SDP) -> Shape:
+        """The path of a problem with the constraints of `in_blocks`. Its points are those of `self.sdp`."""
+        shape = Shape.of(sdp, self.plan, self._stop)
+        if self.blocks is None:
+            return shape
+        end, earlier = (
+            point._replace(**self.blocks.restriction.pad_point(Point(*point[:3]))._asdict())
+            for point in (shape.end, shape.earlier)
+        )
+        return dataclasses.replace(shape, end=end, earlier=earlier)
 
     def side(self, side: int) -> Side:
         if (
@@ -114,13 +136,13 @@ class Survey:
         ):
             self._sides[side] = self.kernel.side._replace(feasible=self.path.has_limit(PRIMAL))
         if side not in self._sides:
-            sdp = self.sdp
+            sdp = self.in_blocks
             cost = np.asarray(sdp.c if side == PRIMAL else sdp.b)
             plain = dataclasses.replace(
                 sdp, **({"C": sdp.wrap(0 * cost)} if side == PRIMAL else {"b": 0 * cost})
             )
-            shape = Shape.of(plain, self.plan, self._stop) if cost.any() else self._bare_path
-            self._sides[side] = with_sieve(judge_side(side, sdp, shape), self.sieves.get(side))
+            shape = self._followed(plain) if cost.any() else self._bare_path
+            self._sides[side] = with_sieve(judge_side(side, self.sdp, shape), self.sieves.get(side))
         return self._sides[side]
 
     def certificate(self, side: int) -> np.ndarray | None:

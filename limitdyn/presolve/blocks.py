@@ -116,5 +116,9 @@ def _closure(
 
 def _merged(labels: Int[np.ndarray, " order"], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The labels once each of these entries has joined the components of its row and its column."""
-    links = sp.coo_array((np.ones(len(rows), bool), (labels[rows], labels[columns])), (len(labels),) * 2)
+    first, second = labels[rows], labels[columns]
+    apart = first != second
+    if not apart.any():
+        return labels
+    links = sp.csr_array((np.ones(apart.sum()), (first[apart], second[apart])), (len(labels),) * 2)
     return connected_components(links, directed=False)[1][labels]

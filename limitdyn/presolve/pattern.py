@@ -1,10 +1,12 @@
 """The non-zeros of a problem, as lists that the steps can search without touching a dense matrix."""
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ..problem.operator import Operator
 from ..problem.sdp import SDP
 
 Indices = Int[np.ndarray, " entries"]
@@ -12,6 +14,8 @@ Indices = Int[np.ndarray, " entries"]
 # A search may pass over the pattern this often, and a small one until it has visited this many entries.
 _PASSES, _VISITS = 64, 50_000_000
 _ROUND = 4000  # entries whose visit takes as long as the calls to NumPy in one pass
+
+_PATTERNS: "weakref.WeakKeyDictionary[Operator, Pattern]" = weakref.WeakKeyDictionary()
 
 
 class Pattern(NamedTuple):
@@ -25,10 +29,14 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, sdp: SDP) -> "Pattern":
-        A = sdp.A.to_scipy()
-        constraint = np.repeat(np.arange(sdp.m), np.diff(A.indptr))
-        row, column = sdp.layout.indices(A.indices)
-        return cls(constraint, A.indices, row, column, A.data).where((row <= column) & (A.data != 0))
+        """The pattern of a problem on the host. Each step asks for it, so it is kept as long as 𝒜 lives."""
+        if sdp.A not in _PATTERNS:
+            A = sdp.A.to_scipy()
+            constraint = np.repeat(np.arange(sdp.m), np.diff(A.indptr))
+            row, column = sdp.layout.indices(A.indices)
+            entries = cls(constraint, A.indices, row, column, A.data)
+            _PATTERNS[sdp.A] = entries.where((row <= column) & (A.data != 0))
+        return _PATTERNS[sdp.A]
 
     def where(self, mask: Bool[np.ndarray, " entries"] | Indices) -> "Pattern":
         return Pattern(*(part[mask] for part in self))
