@@ -23,7 +23,7 @@ from .formats.stand_ins import parameters_of
 from .presolve.equilibration import Equilibration
 from .presolve.plan import sieves_for
 from .problem.sdp import SDP, on_host
-from .solving.options import CLOSE, method_for
+from .solving.options import CLOSE, default_tol, method_for
 from .solving.solve import solve
 from .solving.units import Trial, in_best_units, rescaled, restored, start_in, unless_identity
 
@@ -83,7 +83,7 @@ class Layer:
         result = self.solve(*values)
         solution, xp = result.solution, namespace(result.objective)
         solved = (solution.status == "converged") | (solution.status == "no_derivative")
-        solved |= (solution.status == "no_progress") & (solution.r_max < CLOSE)
+        solved |= (solution.status == "no_progress") & _is_close(solution, self.options)
         if not is_traced(solution) and solution.status == "solved_on_face":
             solved = self._is_sieved(values)
         unrolled = _unrolls(self.options)
@@ -149,6 +149,13 @@ def _solved_in(sdp: SDP, units: Equilibration | None, options: dict[str, Any]) -
         check_positive(smoothing, "smoothing")
         options["smoothing"] = smoothing / (units.primal * units.dual)
     return restored(units, solve(sdp, **options))
+
+
+def _is_close(solution: Solution, options: dict[str, Any]) -> Any:
+    """Whether a run that rounding has stopped still gives the answer. Large units can hold r_max up."""
+    tol = options.get("tol")
+    near = (solution.r_max < CLOSE) & (solution.r_local < 1)
+    return near | (solution.r_local < (default_tol(solution.r_local.dtype) if tol is None else tol))
 
 
 def _unrolls(options: dict[str, Any]) -> bool:

@@ -12,6 +12,7 @@ from ..base.backend import namespace
 from ..base.derivatives import held
 from ..base.linalg import Scalar, Vector, inner, ratio
 from ..presolve.equilibration import Equilibration
+from ..presolve.step import PRIMAL
 from ..problem.dust import DUST
 from ..problem.sdp import SDP
 
@@ -32,7 +33,7 @@ class LocalResidual:
         self.c = self._by_variable(self.sdp.c * self.entries / units.dual)
         self.moduli = self.sdp.A.map_entries(lambda value, *_: abs(value), self.sdp.b, self.sdp.c)
 
-    def __call__(self, *point: Array) -> Scalar:
+    def __call__(self, *point: Array, with_gap: bool = True) -> Scalar:
         sdp, units, (X, y, S), xp = self.sdp, self.units, held(point), namespace(*point)
         rows, entries, scale = units.rows / units.primal, self.entries / units.dual, units.primal * units.dual
         own_X = self._by_variable(X / self.entries) / units.primal
@@ -45,6 +46,8 @@ class LocalResidual:
         of_variables = self._by_variable(dual_error * entries) / (
             self.c + c_unit + self._by_variable(dual_terms * entries) / SLACK
         )
+        if not with_gap:
+            return xp.concatenate([of_rows, of_variables]).max()
         # Across a duality gap the two objectives can agree, but only through errors that huge multipliers
         # make worth as much as the gap, or that hide in the rounding of huge terms. The square spares
         # problems that are only ill-conditioned.
@@ -52,6 +55,19 @@ class LocalResidual:
         rounding = epsilon(y.dtype) * (abs(S * entries).max() * b_unit + own_X.max() * c_unit) * scale
         of_gap = xp.minimum(xp.array([abs(primal - dual) / objective, worth**2, rounding / objective]), 1)
         return xp.concatenate([of_rows, of_variables, of_gap]).max()
+
+    def of_cancellation(self, side: int, *point: Array) -> Scalar:
+        """The largest error in one side's equations, where large terms excuse none of it."""
+        sdp, units, (X, y, S) = self.sdp, self.units, held(point)
+        if side == PRIMAL:
+            conic = X * (np.arange(sdp.layout.size) < sdp.layout.size - sdp.layout.free)
+            sizes = self.b + _active_size(self.b, abs(y / units.rows))
+            rows = units.rows / units.primal
+            return (abs(sdp.A(X) - sdp.b) * rows / (sizes + self.moduli(abs(conic)) * rows)).max()
+        entries = self.entries / units.dual
+        sizes = self.c + _active_size(self.c, self._by_variable(X / self.entries))
+        errors = self._by_variable(sdp.A.add_adjoint(S - sdp.c, y) * entries)
+        return (errors / (sizes + self._by_variable(S * entries))).max()
 
     def _by_variable(self, V: Vector) -> Array:
         return self.sdp.layout.reduce_rows(namespace(V).max, abs(V))

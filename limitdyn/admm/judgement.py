@@ -1,8 +1,11 @@
 """Judging a point or a ray that was found on another problem, by the user's own data."""
 
 import dataclasses
+from collections.abc import Iterable
 
 from ..base.arrays import epsilon
+from ..base.backend import namespace
+from ..base.derivatives import held
 from ..base.linalg import Scalar, inner, norm
 from ..presolve.equilibration import Equilibration
 from ..presolve.step import Point, Rays
@@ -50,6 +53,22 @@ def measured(solution: Solution, sdp: SDP, units: Equilibration) -> Solution:
         r_local=LocalResidual(sdp, units)(*point),
         objective=as_stated(sdp, inner(sdp.c, point.X)),
     )
+
+
+def with_cancellation(
+    solution: Solution, reduced: Solution, sides: Iterable[int], sdp: SDP, units: Equilibration
+) -> Solution:
+    """`solution` with an r_local that nearly dependent data on these `sides` do not mislead.
+
+    Such data give tiny residuals far from the solution, and huge multipliers that feign a duality gap. So the
+    well-conditioned `reduced` run judges both. Huge variables may also lack the digits that equations need.
+    """
+    xp = namespace(solution.r_local, reduced.r_local)
+    local, point = LocalResidual(sdp, units), point_of(sdp, solution)
+    rounded = [local.of_cancellation(side, *point) / SLACK for side in sides]
+    unsolved = held(xp.where(reduced.status == "converged", 0, reduced.r_local))
+    r_local = xp.stack([local(*point, with_gap=False), unsolved, *rounded]).max()
+    return dataclasses.replace(solution, r_local=r_local)
 
 
 def rays_gain(sdp: SDP, units: Equilibration, rays: Rays) -> bool:

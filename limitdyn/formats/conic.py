@@ -21,7 +21,7 @@ from ..problem.blocks import Layout
 from ..problem.entries import unpack_columns
 from ..problem.operator import SparseOperator
 from ..problem.origin import Variables
-from ..problem.sdp import SDP, with_factor
+from ..problem.sdp import SDP, dependent_constraints, with_factor
 from .conic_cones import Cones
 from .grouping import groups_of
 from .model import Model, storage
@@ -159,7 +159,7 @@ def _warn_of_squares(data: dict) -> None:
 
 def warn_of_undetermined(data: dict, sdp: SDP, variables: Any = ()) -> None:
     """What are redundant constraints to us are, to the user, entries that the constraints do not see."""
-    columns = [index for index in sdp.gram.redundant if index < np.size(data["c"])]
+    columns = [index for index in dependent_constraints(sdp) if index < np.size(data["c"])]
     if not columns:
         return
     program = data["param_prob"]

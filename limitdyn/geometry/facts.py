@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..newton.memory import TooLarge
 from ..presolve.step import DUAL, PRIMAL
 from ..problem.blocks import Matrix
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, warn_of_lost_rows
 from .duality import Duality
 from .slater import restored_certificate
 from .survey import Survey
@@ -79,6 +79,7 @@ _READ_OFF = (
 def regularity(sdp: SDP) -> Regularity:
     """Say what three central paths of `sdp` show. Certificates are checked on `sdp` itself."""
     survey = Survey(sdp)
+    warn_of_lost_rows(sdp)
     try:
         return _read_off(survey)
     except TooLarge as reason:  # a common kernel still proves that X has no interior

@@ -9,6 +9,8 @@ from ..problem.sdp import SDP
 from .blocks import InvariantBlocks
 from .chordal import Chordal
 from .cliques import Price
+from .dependence import DependentFree, DependentRows
+from .equilibration import Equilibration
 from .sieve import Sieve, SieveOfS, SieveOfX
 from .step import Step
 
@@ -16,7 +18,9 @@ Steps = tuple[Step, ...]
 Finder = Callable[[SDP], Step | None]
 Record = tuple[str, Mapping[str, np.ndarray]]  # a step's name and its choices
 
-KINDS: dict[str, type[Step]] = {kind.name: kind for kind in (InvariantBlocks, SieveOfX, SieveOfS, Chordal)}
+KINDS: dict[str, type[Step]] = {
+    kind.name: kind for kind in (InvariantBlocks, SieveOfX, SieveOfS, DependentFree, DependentRows, Chordal)
+}
 SIEVES = SieveOfX.name, SieveOfS.name
 
 
@@ -25,11 +29,18 @@ def steps_for_admm(sdp: SDP, start: Sequence[Vector] = ()) -> Steps:
     return _found(sdp, [lambda sdp: InvariantBlocks.find(sdp, start)])
 
 
-def all_steps(sdp: SDP, price: Price, omitted: Collection[str] = ()) -> Steps:
-    """Every step that applies to a problem on the host, but for those named in `omitted`."""
+def rows_for_admm(sdp: SDP, units: Equilibration) -> Steps:
+    """The step without which ADMM would drop an independent constraint, and so solve another problem."""
+    return _found(sdp, [lambda sdp: DependentRows.find(sdp, units, plain=True)])
+
+
+def all_steps(sdp: SDP, units: Equilibration, price: Price, omitted: Collection[str] = ()) -> Steps:
+    """Every step that applies to a problem on the host with these `units`, but for those in `omitted`."""
     finders: list[tuple[str, Finder]] = [
         (InvariantBlocks.name, InvariantBlocks.find),
         *((sieve.name, sieve.find) for sieve in sieves_for(sdp)),
+        (DependentFree.name, lambda now: DependentFree.find(now, units if now is sdp else None)),
+        (DependentRows.name, lambda now: DependentRows.find(now, units if now is sdp else None)),
         (Chordal.name, lambda sdp: Chordal.find(sdp, price)),
     ]
     return _found(sdp, [find for name, find in finders if name not in omitted])

@@ -74,6 +74,11 @@ class Step(abc.ABC):
         return self.apply()
 
     @property
+    def cancelling(self) -> int | None:
+        """The side, if any, whose restored variables can be huge terms that cancel in its equations."""
+        return None
+
+    @property
     def choices(self) -> dict[str, np.ndarray]:
         """The fields from which `type(self)(sdp, **choices)` makes this step again."""
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}

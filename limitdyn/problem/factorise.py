@@ -11,7 +11,7 @@ import qdldl
 import scipy.linalg
 import scipy.sparse as sp
 from jax.typing import DTypeLike
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.backend import to_numpy
@@ -19,7 +19,7 @@ from ..base.lapack import definite_inverse
 from ..base.linalg import matmul
 from .dust import is_dust
 from .elimination import dependent_rows
-from .gram import DenseInverse, Gram, Identity, Inverse, Rows, Unfactored, UpdatedInverse
+from .gram import DenseInverse, Gram, Identity, Inverse, Rows, TracedInverse, Unfactored, UpdatedInverse
 from .operator import DenseOperator, Operator
 from .sparse_inverse import DENSE_ADVANTAGE, ldl, sparse_inverse
 
@@ -48,16 +48,21 @@ def gram_of(A: Operator, earlier: Gram) -> Gram:
 
 def traced_gram(A: Operator, m: int, redundant: tuple[int, ...] = ()) -> Gram:
     """For data built under a JAX transformation, whose other constraints must be independent."""
-    identity = jnp.eye(m, dtype=jax.tree.leaves(A)[-1].dtype)
-    if isinstance(A, DenseOperator):
-        G = matmul(A.matrix, A.matrix.T)
-    else:
-        G = jax.lax.map(lambda unit: A(A.adjoint(unit)), identity, batch_size=_ROWS_AT_ONCE)
+    G = gram_matrix(A, m)
+    identity = jnp.eye(m, dtype=G.dtype)
     norms = jnp.sqrt(jnp.where(jnp.diagonal(G) > 0, jnp.diagonal(G), 1))
     kept = ~np.isin(np.arange(m), redundant) & ~is_dust(norms) & (jnp.diagonal(G) != 0)
     weights = jnp.where(kept, 1 / norms, 0)
     inverse = definite_inverse(jnp.where(kept[:, None], weights[:, None] * G * weights, identity))
-    return Gram(norms, weights, DenseInverse(inverse), redundant)
+    return Gram(norms, weights, TracedInverse(inverse), redundant)
+
+
+def gram_matrix(A: Operator, m: int) -> Float[Array, "m m"]:
+    """𝒜𝒜*, for an operator that may be traced."""
+    if isinstance(A, DenseOperator):
+        return matmul(A.matrix, A.matrix.T)
+    identity = jnp.eye(m, dtype=jax.tree.leaves(A)[-1].dtype)
+    return jax.lax.map(lambda unit: A(A.adjoint(unit)), identity, batch_size=_ROWS_AT_ONCE)
 
 
 def dense_gram(A: Float[np.ndarray, "m size"], dtype: DTypeLike) -> Gram:
@@ -88,6 +93,13 @@ def gram_without(A: Operator, redundant: Mask, dtype: DTypeLike) -> Gram:
     return dataclasses.replace(gram, row_norms=sparse_gram(matrix, dtype, factor=False).row_norms)
 
 
+def weak_rows(unit: sp.sparray, gap: float) -> Mask:
+    """The rows of unit norm to leave out, so that no other is within about `gap` of depending on the rest."""
+    G, B = _split(sp.csc_array(unit))
+    lacking = _sparse_redundant(G, np.float64, gap)
+    return lacking & ~_rescued(G, B, lacking, np.float64, gap) if B.shape[1] else lacking
+
+
 def _solves(gram: Gram, A: Any) -> bool:
     """A factor without pivoting can miss a dependent row, and is then useless."""
     host = to_numpy(gram)
@@ -97,13 +109,18 @@ def _solves(gram: Gram, A: Any) -> bool:
         return bool(np.linalg.norm(miss) <= _MISSED * np.linalg.norm(host.weights * r))
 
 
+def _split(unit: sp.csc_array) -> tuple[sp.csr_array, sp.csc_array]:
+    """The Gram matrix as G + BBᵀ, where B has the shared entries."""
+    shared = _shared_entries(np.diff(unit.indptr), unit.shape[0])
+    private = unit[:, ~shared] if shared.any() else unit
+    return sp.csr_array(private @ private.T), unit[:, np.flatnonzero(shared)]
+
+
 def _inverse(unit: sp.csc_array, dtype: DTypeLike) -> tuple[Inverse, Mask]:
     m = unit.shape[0]
-    shared = _shared_entries(np.diff(unit.indptr), m)
-    private = unit[:, ~shared] if shared.any() else unit
-    G = sp.csr_array(private @ private.T)
-    if shared.any():
-        return _updated(G, unit[:, shared], dtype)
+    G, B = _split(unit)
+    if B.shape[1]:
+        return _updated(G, B, dtype)
     if sp.triu(G, 1).nnz == 0:
         return Identity(), G.diagonal() == 0
     if m <= _DENSE_UP_TO or m**2 <= DENSE_ADVANTAGE * G.nnz:
@@ -134,11 +151,11 @@ def _shared_entries(counts: np.ndarray, m: int) -> np.ndarray:
     return counts > threshold
 
 
-def _redundant(pivots: Callable[[float], Values], m: int, dtype: DTypeLike) -> Mask:
+def _redundant(pivots: Callable[[float], Values], m: int, dtype: DTypeLike, gap: float = 0) -> Mask:
     """The rows whose pivot in G + shift·I is owed to the shift, and so grows with it."""
-    shift = max(4 * np.clip(m, 16, 1000) * epsilon(np.float64), (10 * epsilon(dtype)) ** 2)
+    shift = max(4 * np.clip(m, 16, 1000) * epsilon(np.float64), (10 * epsilon(dtype)) ** 2, gap**2 / 4)
     first = pivots(shift)
-    small = first < _SAFE_PIVOT
+    small = first < max(_SAFE_PIVOT, gap)
     return small & (pivots(16 * shift) > 4 * first) if small.any() else small
 
 
@@ -151,14 +168,14 @@ def _dense(G: Float[np.ndarray, "m m"], dtype: DTypeLike) -> tuple[Inverse, Mask
     return DenseInverse(on_device((inverse + inverse.T) / 2, dtype)), redundant
 
 
-def _sparse_redundant(G: sp.csr_array, dtype: DTypeLike) -> Mask:
+def _sparse_redundant(G: sp.csr_array, dtype: DTypeLike, gap: float = 0) -> Mask:
     empty = G.diagonal() == 0
 
     def pivots(shift: float) -> Values:
         _, diagonal, order = ldl(G + sp.diags_array(shift + empty)).factors()
         return diagonal[np.argsort(order)]
 
-    return empty | _redundant(pivots, G.shape[0], dtype)
+    return empty | _redundant(pivots, G.shape[0], dtype, gap)
 
 
 def _without(G: sp.csr_array, rows: Mask) -> sp.csr_array:
@@ -185,7 +202,7 @@ def _updated(G: sp.csr_array, B: sp.csc_array, dtype: DTypeLike) -> tuple[Invers
     ), redundant
 
 
-def _rescued(G: sp.csr_array, B: sp.csc_array, lacking: Mask, dtype: DTypeLike) -> Mask:
+def _rescued(G: sp.csr_array, B: sp.csc_array, lacking: Mask, dtype: DTypeLike, gap: float = 0) -> Mask:
     """Those of the `lacking` rows that the shared entries make independent after all."""
     rescued = np.zeros_like(lacking)
     rows = np.flatnonzero(lacking & (G.diagonal() + abs(B).sum(axis=1) > 0))
@@ -195,7 +212,7 @@ def _rescued(G: sp.csr_array, B: sp.csc_array, lacking: Mask, dtype: DTypeLike) 
         keep = sp.diags_array(1.0 - lacking)
         images = B[rows].toarray() - _sandwich(G[rows] @ keep, ldl(_without(G, lacking)), keep @ B)
         R, order = scipy.linalg.qr(images.T, mode="r", pivoting=True, overwrite_a=True)
-        rank = np.sum(np.abs(np.diag(R)) > max(1e-7, 10 * epsilon(dtype)))
+        rank = np.sum(np.abs(np.diag(R)) > max(1e-7, 10 * epsilon(dtype), gap))
         rescued[rows[order[:rank]]] = True
     return rescued
 

@@ -5,6 +5,7 @@ import functools
 import operator
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..base.backend import namespace
@@ -42,6 +43,10 @@ class DenseInverse(Inverse):
 
     def __call__(self, r: Multipliers) -> Multipliers:
         return matmul(self.matrix, r)
+
+
+class TracedInverse(DenseInverse):
+    """For an 𝒜 that was traced, so that nothing has looked for its dependent rows."""
 
 
 class ComponentInverse(Inverse):
@@ -87,10 +92,14 @@ class FactoredInverse(Inverse):
     def __call__(self, r: Multipliers) -> Multipliers:
         def eliminate(x: Vector, targets: Array, sources: Array, number: Count) -> Vector:
             terms = gather(self.values, number) * gather(x, gather(sources, number))
+            if namespace(x, terms) is np:  # in place: a copy for each slice would cost more than the slice
+                np.subtract.at(x, targets[number], terms)
+                return x
             return scatter_add(x, gather(targets, number), -terms)
 
         slices = len(self.values)
-        x = fori_loop(slices, lambda i, x: eliminate(x, self.rows, self.columns, i), r)
+        x = r.copy() if namespace(r) is np else r
+        x = fori_loop(slices, lambda i, x: eliminate(x, self.rows, self.columns, i), x)
         x = put(x / self.pivots, self.top, matmul(self.top_inverse, gather(x, self.top)))
         return fori_loop(slices, lambda i, x: eliminate(x, self.columns, self.rows, slices - 1 - i), x)
 

@@ -71,8 +71,11 @@ class LinearMap(eqx.Module):
         return LinearMap(self.columns, self.rows, self.parts, self.shape[::-1])
 
     def carry(self, doubt: "Doubt") -> "Doubt":
-        moduli = LinearMap(self.rows, self.columns, abs(self.parts).sum(0, keepdims=True), self.shape)
-        return Doubt(self(doubt.change), moduli(doubt.noise))
+        return Doubt(self(doubt.change), self.moduli(doubt.noise))
+
+    @property
+    def moduli(self) -> "LinearMap":
+        return LinearMap(self.rows, self.columns, abs(self.parts).sum(0, keepdims=True), self.shape)
 
 
 class Doubt(NamedTuple):

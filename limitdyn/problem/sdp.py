@@ -25,6 +25,7 @@ from .gram import Gram
 from .limits import MAX_CONSTRAINTS, check_limit
 from .operator import DenseOperator, HostOperator, Multipliers, Operator, SparseOperator
 from .origin import Origin, Variables
+from .span import dependent_among_dropped
 
 CONVENTIONS = ("standard", "sdpa")
 
@@ -394,16 +395,29 @@ def _sparse_rows(entries: sp.coo_array, layout: Layout, name: str) -> sp.csr_arr
     return sp.csr_array((given + mirrored) / 2)
 
 
+def dependent_constraints(sdp: SDP) -> list[int]:
+    """The constraints that the factor drops and presolve does not bring back."""
+    return dependent_among_dropped(sdp.A.to_scipy(), sdp.gram) if sdp.gram.redundant else []
+
+
 def noting_redundancy(sdp: SDP) -> SDP:
-    if redundant := sdp.gram.redundant:
-        numbers = ", ".join(str(index + 1) for index in redundant[:10])
-        more = f" and {len(redundant) - 10} more" if len(redundant) > 10 else ""
-        warnings.warn(
-            f"dropped redundant constraint {numbers}{more} (counting from 1): dependent on the others",
-            InputWarning,
-            stacklevel=3,
-        )
+    _warn_of_dropped("redundant constraint", dependent_constraints(sdp), "dependent on the others")
     return sdp
+
+
+def warn_of_lost_rows(sdp: SDP) -> None:
+    """For work without presolve, which drops the constraints that are only nearly dependent too."""
+    lost = sorted(set(sdp.gram.redundant) - set(dependent_constraints(sdp)))
+    reason = "only nearly dependent, so the result may be that of another problem. Presolve would keep it"
+    _warn_of_dropped("constraint", lost, reason)
+
+
+def _warn_of_dropped(noun: str, rows: list[int], reason: str) -> None:
+    if rows:
+        numbers = ", ".join(str(index + 1) for index in rows[:10])
+        more = f" and {len(rows) - 10} more" if len(rows) > 10 else ""
+        text = f"dropped {noun} {numbers}{more} (counting from 1): {reason}"
+        warnings.warn(text, InputWarning, stacklevel=4)
 
 
 def _assemble(c: Any, A: Operator, b: Any, gram: Gram, layout: Layout, convention: str) -> SDP:

@@ -13,12 +13,12 @@ from ..newton.memory import TooLarge
 from ..newton.path import MOST_STEPS
 from ..presolve.equilibration import equilibrate, is_fitted
 from ..presolve.plan import SIEVES, contradiction_in, sieves_in
-from ..problem.sdp import without_dust
+from ..problem.sdp import warn_of_lost_rows, without_dust
 from .audit import is_off_face, overruled
 from .engine import Engine, run_compiled
 from .leg import Leg, Runner, better, run_plainly
 from .options import prepare
-from .presolved import Presolved
+from .presolved import Presolved, may_reduce
 from .rescue import through_face, wants_face
 from .task import Task
 
@@ -37,6 +37,8 @@ def never() -> None:
 
 def presolve(task: Task, first: Any) -> Engine:
     """The engine for a task with concrete data, on its reduced problem. A task that cannot run fails here."""
+    if not may_reduce(task.presolve, task.settings.splitting):
+        warn_of_lost_rows(task.sdp)
     return Engine(Presolved.of(task, first))
 
 
@@ -100,6 +102,7 @@ def _best_leg(engine: Engine, first: Any, max_iters: int, run: Runner, stop: Sto
         last = run(retry, first, left, name)
         best = better(best, last)
     unfinished = wants_face(task, last.solution) and best.status != "infeasible_on_face"
+    unfinished &= not best.is_recombined  # the face would lose the nearly dependent rows
     if unfinished:
         left = max_iters - int(best.solution.iterations)
         rescued = through_face(last, lambda engine: run(engine, None, left, FACE), lambda: stop() is not None)
@@ -111,9 +114,11 @@ def _best_leg(engine: Engine, first: Any, max_iters: int, run: Runner, stop: Sto
 def _retry(task: Task, first: Any, omitted: tuple[str, ...], best: Leg) -> Engine | None:
     """The engine of one more run, if it fits. To a proof of infeasibility only a cheap path may add a ray."""
     proved = best.status == "infeasible_on_face"
+    # ADMM's polish does nothing for nearly dependent rows, and would have to be compiled.
+    by_path = proved or (best.is_recombined and best.solution.newton_steps > 0)
     try:
         engine = Engine(
-            Presolved.of(dataclasses.replace(task, method="newton") if proved else task, first, omitted)
+            Presolved.of(dataclasses.replace(task, method="newton") if by_path else task, first, omitted)
         )
     except TooLarge:
         return None
@@ -124,7 +129,7 @@ def _suspects(last: Leg, best: Leg) -> tuple[str, ...]:
     """The names of the steps to leave out of one more run. There are none if the result is final."""
     if best.status in _ON_FACE:
         return SIEVES if sieves_in(last.steps) else ()
-    if best.status not in ("no_progress", "not_finite"):
+    if best.status not in ("no_progress", "not_finite") or last.engine.task.method == "admm":
         return ()
     return tuple(step.name for step in last.steps if step.may_hinder)[-1:]
 

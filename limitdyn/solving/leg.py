@@ -36,6 +36,11 @@ class Leg(NamedTuple):
     def status(self) -> str:
         return self.solution.status.name
 
+    @property
+    def is_recombined(self) -> bool:
+        """Whether a step has mended nearly dependent data, on which small residuals prove little."""
+        return any(step.cancelling is not None for step in self.steps)
+
     def with_solution(self, solution: Solution) -> "Leg":
         return self._replace(result=self.result._replace(solution=solution))
 
@@ -73,6 +78,11 @@ def _improves(old: Leg, new: Leg) -> bool:
     task = old.engine.presolved.task
     if (side := old.result.side) is not None and old.status == "infeasible_on_face":
         return new.status == ray_status(task.sdp, side)
+    if old.is_recombined and not new.is_recombined:
+        tol = float(task.settings.tol)
+        within = min(max(float(old.solution.r_local), SLACK * tol), tol**0.5)
+        right = agree(task, new.solution.objective, old.solution.objective, within)
+        return bool(new.status == "converged" and right)
     if is_infeasible(new.status) or new.status == "solved_on_face":
         return old.status != "solved_on_face"
     closer = old.status != "solved_on_face" and error_of(new.solution) < error_of(old.solution)

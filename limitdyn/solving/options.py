@@ -56,7 +56,7 @@ def prepare(
         sigma = (Adaptive if accelerate else Balanced)(arrays.on_device(warm, sdp.dtype))
     first = _flat_start(sdp, init, splitting)
     if tol is None:
-        tol = 1e-8 if sdp.dtype == np.float64 else 1e-4
+        tol = default_tol(sdp.dtype)
     settings = Settings(
         rule=as_rule(sigma, sdp.dtype),
         accelerator=accelerate if isinstance(accelerate, Anderson) else Anderson() if accelerate else None,
@@ -73,6 +73,10 @@ def prepare(
 
 
 OPTIONS = tuple(inspect.signature(prepare).parameters)[1:]
+
+
+def default_tol(dtype: np.dtype) -> float:
+    return 1e-8 if dtype == np.float64 else 1e-4
 
 
 def method_for(options: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ from ..newton.price import NEWTON_PRICE
 from ..presolve.blocks import InvariantBlocks
 from ..presolve.chordal import Chordal
 from ..presolve.equilibration import Equilibration, equilibrate, is_fitted
-from ..presolve.plan import Record, Steps, all_steps, records_of, replayed, steps_for_admm
+from ..presolve.plan import Record, Steps, all_steps, records_of, replayed, rows_for_admm, steps_for_admm
 from ..presolve.step import Point
 from ..problem.sdp import SDP, from_host, on_host, with_factor
 from .restoring import Restored, restored
@@ -39,7 +39,8 @@ class Presolved:
     def of(cls, task: Task, first: Any, omitted: tuple[str, ...] = ()) -> "Presolved":
         """With all the steps that the method allows, but those named in `omitted`. For concrete data."""
         if task.method == "admm":
-            return cls.keeping_iterates(task, first)
+            rows = _planned_rows(task.sdp) if may_reduce(task.presolve, task.settings.splitting) else []
+            return cls.replaying(task, rows) if rows else cls.keeping_iterates(task, first)
         if not runs_on_host(task):  # the conversion pays only with the host's sparse forms
             omitted += (Chordal.name,)
         return cls.replaying(
@@ -126,7 +127,12 @@ def may_reduce(presolve: bool, splitting: Splitting | None) -> bool:
 
 @remembered
 def _planned(sdp: SDP, omitted: tuple[str, ...]) -> list[Record]:
-    return records_of(all_steps(on_host(sdp), NEWTON_PRICE, omitted))
+    return records_of(all_steps(on_host(sdp), equilibrate(sdp), NEWTON_PRICE, omitted))
+
+
+@remembered
+def _planned_rows(sdp: SDP) -> list[Record]:
+    return records_of(rows_for_admm(on_host(sdp), equilibrate(sdp))) if sdp.gram.redundant else []
 
 
 @remembered

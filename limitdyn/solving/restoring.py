@@ -5,7 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..admm.judgement import error_of, measured, placed, point_of, rays_gain, rays_hold, rays_of
+from ..admm.judgement import (
+    error_of,
+    measured,
+    placed,
+    point_of,
+    rays_gain,
+    rays_hold,
+    rays_of,
+    with_cancellation,
+)
 from ..admm.solution import Solution
 from ..base.backend import to_numpy
 from ..base.status import Status
@@ -34,6 +43,9 @@ def restored(steps: Steps, reduced: Solution, units: Equilibration, tol: float) 
     sdp = steps[0].sdp
     points = _points(steps, point_of(steps[-1].reduced, reduced), tol)
     solution = measured(placed(reduced, sdp, points[0], Rays.none(sdp)), sdp, units)
+    cancelling = {step.cancelling for step in steps if step.cancelling is not None}
+    if cancelling:
+        solution = with_cancellation(solution, reduced, cancelling, sdp, units)
     if (side := _infeasible_side(steps, reduced)) is not None:
         return Restored(_infeasible(steps, reduced, solution, side, units), side=side)
     if reduced.status.name not in _BY_RESIDUALS:
@@ -53,6 +65,9 @@ def restored(steps: Steps, reduced: Solution, units: Equilibration, tol: float) 
         solution = dataclasses.replace(solution, objective=face.objective)
     solution = _with_status(solution, "solved_on_face" if face_error < tol else missed)
     near = any(tol <= each < _NEAR * tol for each in (error, face_error))
+    if cancelling:  # the user's units may be far from the reduced ones, and either residual out of reach
+        near |= any(tol <= each < _NEAR * tol for each in (solution.r_max, solution.r_local))
+        near |= bool(solution.r_max < tol)
     return Restored(
         solution, face_error, sieves[0].side if sieves else None, just_misses=bool(solved and near)
     )

@@ -21,6 +21,7 @@ from .engine import Engine
 from .options import DEFAULT_MAX_ITERS, prepare, with_records
 from .presolved import Presolved
 from .task import Task
+from .traced_rows import Recombined, unless_rows_are_lost
 
 
 def solve(
@@ -89,13 +90,15 @@ def solve(
 
 def _solve_traced(task: Task, first: Any, mu: Scalar | None, choice: Choice) -> Solution:
     """The front door under a transformation. It plans before `custom_jvp` turns all data into tracers."""
+    if mixed := Recombined.of(task):
+        return mixed.restore(_solve_traced(mixed.reduced, mixed.start(first), mu, choice))
     auditable = task.presolve and not arrays.is_traced(task.sdp) and choice.adjoint != "unrolled"
     with jax.core.eval_context():
         presolved = Presolved.keeping_iterates(task, first)
         opinion = door.second_opinion(task) if auditable and has_face(task.sdp) else None
     inputs = Inputs(presolved.reduced, presolved.start(first), mu)
     solution = differentiable_solve(arrays.without_numpy_lanes(inputs), choice=choice)
-    solution = presolved.restore(solution).solution
+    solution = unless_rows_are_lost(task, presolved.restore(solution).solution)
     return overruled(task, solution, opinion.solution) if opinion else solution
 
 
