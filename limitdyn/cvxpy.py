@@ -156,19 +156,24 @@ def _answer(translation: Translation, options: Options) -> _Answer:
         result = run_job(sdp, options)
         return Trial(units, restored(units, result.solution), (sdp, result))
 
+    def again(units: Equilibration | None, **changes: Any) -> Trial:
+        return tried(
+            units, translation.in_units(units), dataclasses.replace(_unstored(options, began), **changes)
+        )
+
     start = start_in(translation.units, stated, options.init)
     trial = tried(translation.units, translation.solved, dataclasses.replace(options, init=start))
     if options.method != "admm":
         trial = in_best_units(
             stated,
-            translation.fit,
+            lambda sdp, y: translation.fit(sdp, y),  # which most models never need
             trial,
-            lambda units: tried(units, translation.in_units(units), _unstored(options, began)),
+            again,
             options.tol,
             has_squares=bool(translation.cones.rotated),
         )
     solved, result = trial.source
-    if trial.units is not None and options.out:
+    if trial.solution is not result.solution and options.out:
         _store(result.report, trial.solution, stated, options.out)
     try:
         status, solution = _judged(solved, options, result)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .admm.solution import Solution
-from .base.arrays import check_positive, is_traced
+from .base.arrays import as_tolerance, check_positive, is_traced
 from .base.backend import namespace, runs_on_host, to_numpy
 from .base.derivatives import moving_like
 from .base.errors import InputError, InputWarning
@@ -25,7 +25,16 @@ from .presolve.plan import sieves_for
 from .problem.sdp import SDP, on_host
 from .solving.options import CLOSE, default_tol, method_for
 from .solving.solve import solve
-from .solving.units import Trial, in_best_units, rescaled, restored, start_in, unless_identity
+from .solving.units import (
+    Trial,
+    in_best_units,
+    judged_at,
+    rescaled,
+    restored,
+    sharper,
+    start_in,
+    unless_identity,
+)
 
 Values = tuple[Inexact[Array, "..."], ...]
 
@@ -126,16 +135,21 @@ class Layer:
         # A fixed number of iterations claims nothing, and must not jump as the units do.
         if fit is None or _never_stops(options):
             return solve(sdp, **options)
+        tol = options.get("tol")
+        tol = default_tol(sdp.dtype) if tol is None else as_tolerance(tol, "tol", sdp.dtype)
+        units, faintness = fit(sdp)
         if is_traced(sdp.A, sdp.b, sdp.C):
-            return _solved_in(*self._model.traced_in(fit.units(sdp), sdp), options)
+            # There is no second run under a trace, so the first aims as high as that would.
+            aim = tol if options["method"] == "admm" else sharper(tol, faintness, sdp)
+            return judged_at(tol, _solved_in(*self._model.traced_in(units, sdp), options | {"tol": aim}))
 
-        def tried(units: Equilibration | None) -> Trial:
-            return Trial(units, _solved_in(rescaled(sdp, units), units, options))
+        def tried(units: Equilibration | None, **changes: Any) -> Trial:
+            return Trial(units, _solved_in(rescaled(sdp, units), units, options | changes))
 
-        first = tried(unless_identity(fit.units(sdp)))
+        first = tried(unless_identity(units))
         if is_traced(first.solution):
             return first.solution
-        return in_best_units(sdp, lambda: fit, first, tried, options.get("tol"), has_squares=True).solution
+        return in_best_units(sdp, fit, first, tried, float(tol), has_squares=True).solution
 
     def __repr__(self) -> str:
         sides = (", ".join(leaf.name() for leaf in side) for side in (self.parameters, self.variables))

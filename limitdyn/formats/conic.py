@@ -148,7 +148,7 @@ def _warn_of_squares(data: dict) -> None:
     if not cones.rotated:
         return
     sdp = from_conic(data, cones)
-    if GroupFit.of(sdp, groups_of(data, cones)).units(sdp).diagonal.max() > _LOPSIDED:
+    if GroupFit.of(sdp, groups_of(data, cones))(sdp).units.diagonal.max() > _LOPSIDED:
         warnings.warn(
             "the model has squares, and is far from unit scale. CVXPY writes t ≥ ‖x‖² with 1 + t and 1 − t, "
             "so results on this SDP may be wrong. Rescale the model, or solve it with limitdyn.cvxpy.Solver",

@@ -37,13 +37,14 @@ class Translation:
     @functools.cached_property
     def units(self) -> Equilibration | None:
         """Those of the first run. Only squares that are far from one need any."""
-        return unless_identity(self.fit().units(self.stated)) if self.cones.rotated else None
+        return unless_identity(self.fit(self.stated).units) if self.cones.rotated else None
 
     @functools.cached_property
     def solved(self) -> SDP:
         """The problem of the first run."""
         return self.in_units(self.units)
 
+    @functools.cached_property
     def fit(self) -> GroupFit:
         return GroupFit.of(self.stated, groups_of(self.data, self.cones))
 

@@ -24,7 +24,7 @@ from scipy.sparse.linalg import spsolve
 from ..base.arrays import epsilon, is_traced
 from ..base.backend import namespace, pytree, to_numpy
 from ..base.control import while_loop
-from ..base.linalg import Vector, ratio, scatter_add
+from ..base.linalg import Scalar, Vector, ratio, scatter_add
 from ..problem.blocks import Layout
 from ..problem.dust import DUST
 from ..problem.operator import DenseOperator, Multipliers, Operator
@@ -57,6 +57,13 @@ class Groups(NamedTuple):
     of_y: Labels
     of_rows: Labels
     heads: Bool[Any, " groups"]  # the α and the β of rotated cones
+
+
+class Fitted(NamedTuple):
+    """Units, and the size in them of what holds an x far from the a of its ‖x − a‖²; one if nothing does."""
+
+    units: Equilibration
+    faintness: Scalar
 
 
 @pytree
@@ -106,13 +113,13 @@ class GroupFit:
             layout,
         )
 
-    def units(self, sdp: SDP, y: Multipliers | None = None) -> Equilibration:
+    def __call__(self, sdp: SDP, y: Multipliers | None = None) -> Fitted:
         """The units of `sdp`, which may be traced. With `y`, they suit a solution of about that size."""
         if is_traced(sdp.A, sdp.b, sdp.C):
             return _compiled(self, *lax.stop_gradient((sdp.A, sdp.b, sdp.c, y)))
         A, b, c, y = to_numpy((sdp.A, sdp.b, sdp.c, y))
         with np.errstate(all="ignore"):  # data that overflow end in a status, as they would unscaled
-            return _units(self, _terms(self, A, b, c, A.to_scipy().T @ np.sign(b), y))
+            return _fitted(self, _terms(self, A, b, c, A.to_scipy().T @ np.sign(b), y))
 
 
 class _Terms(NamedTuple):
@@ -123,9 +130,10 @@ class _Terms(NamedTuple):
     signs: Float[Any, "cells 3"]
     forces: Cells  # below one
     resistances: Cells  # the forces above one; infinite for a cell that may not be there
+    holds_x: Bool[Any, " cells"]  # whether it counts for the faintness
 
 
-def _units(fit: GroupFit, terms: _Terms) -> Equilibration:
+def _fitted(fit: GroupFit, terms: _Terms) -> Fitted:
     xp = namespace(terms.sizes)
     x = _solved(terms, fit.y_groups + len(fit.groups.heads) + 2)
     rows = x[fit.groups.of_y]
@@ -140,12 +148,14 @@ def _units(fit: GroupFit, terms: _Terms) -> Equilibration:
     )
     # With D ≥ I, an error in S looks no larger without the congruence than with it.
     factors = [power_of_two(xp, xp.where(mild, 0, logs)) for logs in shifted(diagonal.min())]
-    return Equilibration(factors[0], factors[1], factors[2], factors[3], fit.layout)
+    units = Equilibration(factors[0], factors[1], factors[2], factors[3], fit.layout)
+    faintest = xp.min(xp.where(terms.holds_x, _misses(terms, x), 0), initial=0)
+    return Fitted(units, xp.exp2(faintest))
 
 
 @eqx.filter_jit
-def _compiled(fit: GroupFit, A: Operator, b: Multipliers, c: Vector, y: Multipliers | None) -> Equilibration:
-    return _units(fit, _terms(fit, A, b, c, A.adjoint(namespace(b).sign(b)), y))
+def _compiled(fit: GroupFit, A: Operator, b: Multipliers, c: Vector, y: Multipliers | None) -> Fitted:
+    return _fitted(fit, _terms(fit, A, b, c, A.adjoint(namespace(b).sign(b)), y))
 
 
 def _terms(fit: GroupFit, A: Any, b: Multipliers, c: Vector, drift: Vector, y: Multipliers | None) -> _Terms:
@@ -165,25 +175,48 @@ def _terms(fit: GroupFit, A: Any, b: Multipliers, c: Vector, drift: Vector, y: M
     caps = _means(xp.where(capped & (drift >= 0), c, 0), fit.patch_of_place, len(first))
     pushes = _means(xp.where(capped, 0, c), fit.patch_of_place, len(first))
     pushes = xp.where(fit.is_equation & (pushes < DUST * epsilon(c.dtype) * pushes.max()), 0, pushes)
+    is_centred = is_arm & (pushes > 0)
+    limits = is_centred.any() & ~is_head
     group, patch = fit.cells
     of_A = scatter_add(xp.zeros(len(group), c.dtype), fit.cell_of_entry, xp.abs(values) * fit.shares)
-    on_A = xp.where(is_head, _HEAD_FORCE, xp.where(is_arm & (pushes > 0), _CENTRE_FORCE, _MATRIX_FORCE))
+    on_A = xp.where(is_head, _HEAD_FORCE, xp.where(is_centred, _CENTRE_FORCE, _MATRIX_FORCE))
     on_caps = xp.where(is_head, np.inf, _CAP_FORCE)
     each = xp.arange(fit.y_groups)
 
-    def term(sizes: Cells, forces: Any, unknowns: tuple, signs: tuple, resistances: Any = np.inf) -> _Terms:
+    def term(
+        sizes: Cells,
+        forces: Any,
+        unknowns: tuple,
+        signs: tuple,
+        resistances: Any = np.inf,
+        holds_x: Any = False,
+    ) -> _Terms:
         return _Terms(
-            xp.log2(xp.where(sizes > 0, sizes, 1)),
+            xp.log2(xp.where((sizes > 0) & (sizes < np.inf), sizes, 1)),
             xp.stack(xp.broadcast_arrays(*unknowns), axis=1),
             xp.broadcast_to(xp.array(signs, c.dtype), (len(sizes), 3)),
             xp.where((sizes > 0) & (sizes < np.inf), forces, 0).astype(c.dtype),
             xp.broadcast_to(xp.asarray(resistances, c.dtype), sizes.shape),
+            (sizes > 0) & holds_x,
         )
 
     terms = [
-        term(of_A, on_A[patch], (group, first[patch], second[patch]), (1, 1, 1)),
-        term(pushes, xp.where(fit.is_equation, _EVEN_FORCE, _MARGIN_FORCE), (first, second, of_c), (1, 1, 1)),
-        term(caps, xp.where(is_head, _HEAD_FORCE, _LIMIT_FORCE), (first, second, of_c), (1, 1, 1), on_caps),
+        term(of_A, on_A[patch], (group, first[patch], second[patch]), (1, 1, 1), holds_x=is_centred[patch]),
+        term(
+            pushes,
+            xp.where(fit.is_equation, _EVEN_FORCE, _MARGIN_FORCE),
+            (first, second, of_c),
+            (1, 1, 1),
+            holds_x=limits & fit.is_equation,
+        ),
+        term(
+            caps,
+            xp.where(is_head, _HEAD_FORCE, _LIMIT_FORCE),
+            (first, second, of_c),
+            (1, 1, 1),
+            on_caps,
+            limits,
+        ),
         term(_means(b, fit.groups.of_y, fit.y_groups), _EVEN_FORCE, (each, of_b, of_b), (1, 1, 0)),
     ]
     if y is not None:
@@ -196,11 +229,10 @@ def _terms(fit: GroupFit, A: Any, b: Multipliers, c: Vector, drift: Vector, y: M
 def _solved(terms: _Terms, count: int) -> Vector:
     """The unknowns, by least squares with weights that follow each cell's side and distance."""
     xp = namespace(terms.sizes)
-    sizes = xp.where(terms.forces > 0, terms.sizes, 0)
 
     def improve(state: tuple) -> tuple:
         number, x, _ = state
-        misses = sizes + (terms.signs * x[terms.unknowns]).sum(axis=1)
+        misses = _misses(terms, x)
         forces = xp.where(misses > 0, terms.resistances, terms.forces)
         weights = xp.minimum(forces / xp.maximum(xp.abs(misses), 1), _STIFFNESS)
         weights = xp.where(number == 0, xp.minimum(terms.forces, terms.resistances), weights)
@@ -210,8 +242,13 @@ def _solved(terms: _Terms, count: int) -> Vector:
     def goes_on(state: tuple) -> Any:
         return (state[0] < _MOST_ROUNDS) & (state[2] > _SETTLED_OCTAVES)
 
-    start = xp.int32(0), xp.zeros(count, sizes.dtype), xp.array(np.inf, sizes.dtype)
+    start = xp.int32(0), xp.zeros(count, terms.sizes.dtype), xp.array(np.inf, terms.sizes.dtype)
     return while_loop(goes_on, improve, start)[1]
+
+
+def _misses(terms: _Terms, x: Vector) -> Cells:
+    """The logarithm of each cell in the units x."""
+    return terms.sizes + (terms.signs * x[terms.unknowns]).sum(axis=1)
 
 
 def _least_squares(terms: _Terms, weights: Cells, misses: Cells, count: int) -> Vector:

@@ -74,6 +74,14 @@ def plane(p, s):
     return cp.Problem(cp.Minimize(cp.sum_squares(x - v)), [cp.sum(x) == p]), x, np.sum((best - v) ** 2), best
 
 
+def clipped(p, s):
+    """From afar, x hardly moves the objective."""
+    x = cp.Variable(6)
+    best = np.clip(s * v, 0, 1)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p * v)), [x >= 0, x <= 1])
+    return problem, x, np.sum((best - s * v) ** 2), best
+
+
 def kernel(p, s):
     """The matrix has entries down to 10⁻⁴⁴."""
     grid = np.linspace(0, 1, 8)
@@ -84,4 +92,16 @@ def kernel(p, s):
     return problem, x, -(s**2) * b[:8] @ best, s * best
 
 
-MODELS = budget, parabola, nearest, nearest_among_outliers, ridge, ball, quotient, regularised, plane, kernel
+MODELS = (
+    budget,
+    parabola,
+    nearest,
+    nearest_among_outliers,
+    ridge,
+    ball,
+    quotient,
+    regularised,
+    plane,
+    clipped,
+    kernel,
+)

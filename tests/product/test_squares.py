@@ -74,10 +74,14 @@ def test_a_ball_that_is_missed_or_only_just_met(scale):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", [squares.nearest, squares.ridge, squares.regularised, squares.budget])
-def test_values_and_gradients_under_jit_and_vmap(model):
+@pytest.mark.parametrize(
+    ("model", "largest"),
+    # Beyond 10⁶, the active bounds of `clipped` cannot be told from degenerate ones.
+    [(squares.nearest, 1e8), (squares.ridge, 1e8), (squares.regularised, 1e8), (squares.clipped, 1e6)],
+)
+def test_values_and_gradients_under_jit_and_vmap(model, largest):
     layer = layer_of(model)
-    scales = np.array([1e-8, 1e-4, 1.0, 1e4, 1e8])
+    scales = np.array([1e-8, 1e-4, 1.0, 1e4, largest])
 
     def outputs(scale):
         result = layer.solve(scale)
@@ -100,9 +104,9 @@ def test_values_and_gradients_under_jit_and_vmap(model):
 def test_a_traced_layer_finds_the_units_of_an_eager_one():
     model = layer_of(squares.nearest_among_outliers)._model
     scales = np.array([1e-8, 1.0, 3e7])
-    traced = jax.vmap(lambda scale: model.fit.units(model.at([scale])[0]).dual)(scales)
+    traced = jax.vmap(lambda scale: model.fit(model.at([scale])[0]).units.dual)(scales)
     assert_allclose(
-        np.log2(traced), [np.log2(model.fit.units(model.at([s])[0]).dual) for s in scales], atol=1
+        np.log2(traced), [np.log2(model.fit(model.at([s])[0]).units.dual) for s in scales], atol=1
     )
 
 
