@@ -11,3 +11,7 @@ class StorageError(OSError):
 
 class InputWarning(UserWarning):
     """The input was usable after a repair, which the message describes."""
+
+
+class OutOfTime(Exception):
+    """Work that has no use for a part of its result was told to stop before its end."""

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from ..newton.trace import OutOfTime
+from ..base.errors import OutOfTime
 from ..runs.driver import Driver
 from .report import LeftOut, Test
 

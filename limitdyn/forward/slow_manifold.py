@@ -17,10 +17,10 @@ from jaxtyping import Float
 from numpy.linalg import norm
 
 from ..base.arrays import epsilon
+from ..base.errors import OutOfTime
 from ..newton.plan import Plan, plan_resolvent
 from ..newton.resolvent import Resolvent, Slopes
 from ..newton.system import Constraints
-from ..newton.trace import OutOfTime
 from ..problem.sdp import SDP, on_host
 from .flow import Flow
 

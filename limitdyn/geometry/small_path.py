@@ -7,7 +7,7 @@ from jaxtyping import Float
 from numpy.linalg import norm
 from scipy.linalg import solve_triangular
 
-from ..newton.trace import OutOfTime
+from ..base.errors import OutOfTime
 from .packing import Packed, Packing, Rows
 
 Vector = Float[np.ndarray, " rows"]

@@ -19,7 +19,7 @@ import scipy.linalg
 from jaxtyping import Bool, Int
 from numpy.linalg import norm
 
-from ..newton.trace import OutOfTime
+from ..base.errors import OutOfTime
 from .packing import Packed, Packing, Rows, Square
 from .small_path import path_end
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..admm.history import Measures
+from ..base.errors import OutOfTime
 from ..base.status import CODES, NAMES
 from ..presolve.equilibration import Equilibration
 from ..problem.sdp import SDP
@@ -15,10 +16,6 @@ from .path import CentralPath
 from .plan import Plan
 
 Flat = Float[np.ndarray, " size"]
-
-
-class OutOfTime(Exception):
-    """The path was told to stop before its end."""
 
 
 class PathPoint(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any
 from tqdm import tqdm
 
 from ..base.arrays import check_positive
+from ..base.errors import OutOfTime
 from ..base.status import Status
-from ..newton.trace import OutOfTime
 from ..solving.door import MAIN
 from ..solving.engine import Engine, Progress
 from ..solving.leg import Leg

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 from ..admm.solution import Solution
-from ..base.errors import InputError
+from ..base.errors import InputError, OutOfTime
 from ..geometry.faces import MOST_FLOPS, reduced_from
 from ..geometry.reduction import dense_flops
 from ..geometry.survey import Survey
 from ..newton.plan import STEPS
-from ..newton.trace import OutOfTime
 from .engine import Engine
 from .leg import Leg
 from .options import prepare

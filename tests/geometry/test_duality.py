@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from limitdyn.base.errors import OutOfTime
 from limitdyn.geometry import duality
-from limitdyn.newton.trace import OutOfTime
 
 
 def reduced(sdp, stop=bool):
