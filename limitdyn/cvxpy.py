@@ -5,6 +5,7 @@ import inspect
 import os
 import signal
 import time
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ except ImportError as error:
 
 from .admm.convergence import SLACK
 from .admm.solution import Solution
-from .base.errors import InputError
+from .base.errors import InputError, InputWarning
 from .base.status import MESSAGES
 from .formats.conic import to_conic, unsupported_cones, warn_of_undetermined
 from .formats.conic_cones import Cones
@@ -115,6 +116,8 @@ class Solver(Interface):
             cache[self.name()] = answer.solution
         if not translation.cones.rotated and answer.status != settings.USER_LIMIT:
             answer = _confirmed(answer, data, dtype, _unstored(options, ready))
+        if answer.doubt and answer.status in settings.SOLUTION_PRESENT:
+            warnings.warn(answer.doubt, InputWarning, stacklevel=2)
         info = {
             "status_val": answer.status,
             "iter": int(answer.solution.iterations),
@@ -132,6 +135,7 @@ class _Answer(NamedTuple):
     primal: Float[np.ndarray, " columns"]
     dual: Float[np.ndarray, " rows"]
     solution: Solution
+    doubt: str | None
 
 
 def _translated(data: dict, dtype: Any, options: Options) -> Translation:
@@ -185,7 +189,7 @@ def _answer(translation: Translation, options: Options) -> _Answer:
     multipliers = to_conic(point, translation.cones)
     if solution.status == "solved_on_face" and solution.r_max >= CLOSE:
         multipliers *= np.nan  # there may be none
-    return _Answer(status, point.y, multipliers, solution)
+    return _Answer(status, point.y, multipliers, solution, result.report["doubt"])
 
 
 def _store(report: Mapping[str, Any], solution: Solution, stated: SDP, out: str | os.PathLike) -> None:

@@ -79,6 +79,8 @@ def describe(report: Report, final: bool = True) -> str:
         lines += [line for remark in _remarks(report) for line in ("", _fill(remark)) if final]
     elif report["status"] != "converged":
         lines += [_fill(sentence) for sentence in (MESSAGES[report["status"]], *_unfinished(report))]
+    if final and report.get("doubt"):
+        lines += ["", _fill(f"Doubt: {report['doubt']}")]
     return "\n".join(lines)
 
 

@@ -5,6 +5,7 @@ from typing import TypedDict
 from ..admm.splitting import name_of
 from ..base.status import is_infeasible
 from ..base.version import __version__
+from ..solving.growth import doubt_of
 from ..solving.leg import Leg
 
 
@@ -40,6 +41,7 @@ class RunReport(TypedDict):
     r_local: float
     sigma: float
     note: str | None
+    doubt: str | None  # why the objective may be further off than the residuals suggest
     seconds: float
     version: str  # of limitdyn; reports stored before 0.3.0 have none
 
@@ -78,6 +80,7 @@ def run_report(name: str, method: str, leg: Leg, seconds: float) -> RunReport:
         r_local=float(solution.r_local),
         sigma=float(solution.sigma),
         note=engine.note,
+        doubt=None if is_infeasible(status) else doubt_of(leg.result.growing),
         seconds=seconds,
         version=__version__,
     )

@@ -21,6 +21,7 @@ from ..base.linalg import Count
 from ..newton.memory import TooLarge, checked_under_vmap
 from ..presolve.plan import contradiction_in
 from ..psd.threads import lapack_threads
+from .growth import growing_side
 from .phases import Phases, RunState, Stage, goes_on, iterations
 from .presolved import Presolved
 from .restoring import Restored
@@ -103,7 +104,10 @@ class Engine:
     def restored(self, state: RunState) -> Restored:
         """The solution that `state` holds, on the user's data and with NumPy's arrays."""
         if self._restored is None or self._restored[0] is not state:
-            self._restored = state, self.presolved.restore(self._reduced_solution(state))
+            reduced = self._reduced_solution(state)
+            with np.errstate(all="ignore"):
+                growing = growing_side(self.task, reduced)
+            self._restored = state, self.presolved.restore(reduced)._replace(growing=growing)
         return self._restored[1]
 
     def progress(self, state: RunState) -> Progress:

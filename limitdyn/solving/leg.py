@@ -58,6 +58,8 @@ def better(old: Leg, new: Leg) -> Leg:
     if not _improves(old, new):
         return old
     before, after = old.solution, new.solution
+    if old.status == "solved_on_face":  # the new value was held against that of the face
+        new = new._replace(result=new.result._replace(growing=old.result.growing))
     return new.with_solution(
         dataclasses.replace(
             after,

@@ -40,4 +40,4 @@ def through_face(stuck: Leg, run: Callable[[Engine], Leg], stop: Callable[[], bo
         lifted = face.lift(run(Engine(on_face)).solution, tol)
     except (InputError, OutOfTime):  # too large, in single precision, or infeasible on the face
         return None
-    return Leg(Restored(lifted), stuck.engine, face._steps)
+    return Leg(Restored(lifted, growing=stuck.result.growing), stuck.engine, face._steps)

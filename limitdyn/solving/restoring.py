@@ -36,6 +36,7 @@ class Restored(NamedTuple):
     face_error: float = np.inf  # on the face of the first sieve, whose value is the solution's objective
     side: int | None = None  # that is infeasible, or else that the first sieve reduced
     just_misses: bool = False  # whether the reduced problem is solved, and a closer solution might pass
+    growing: int | None = None  # the side that had not settled when the method ended
 
 
 def restored(steps: Steps, reduced: Solution, units: Equilibration, tol: float) -> Restored:
