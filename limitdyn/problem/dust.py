@@ -8,12 +8,19 @@ from ..base.linalg import AnyArray, Vector
 
 DUST = 256  # times eps: the most that rounding leaves of a cancellation, against the data beside it
 _EPS = float(np.finfo(float).eps)
+_WIDE = 1e10  # a span of sizes from which rows or variables have no one scale
 
 
 def is_dust(sizes: Vector) -> Bool[AnyArray, " size"]:
-    """Which whole rows or variables of 𝒜 are what rounding left of zeros. Far smaller ones must be meant."""
+    """Which whole rows or variables of 𝒜 are what rounding left of zeros. Far smaller ones must be meant.
+
+    Only data of one scale can show dust. Where the other sizes range widely, the least are meant too.
+    """
     xp = namespace(sizes)
-    return (sizes > _EPS / 1024) & (sizes <= 16 * _EPS * xp.minimum(xp.max(sizes, initial=0), 16))
+    largest = xp.max(sizes, initial=0)
+    rounding = _EPS * xp.minimum(largest, 16)
+    wide = xp.any((sizes > DUST * rounding) & (sizes < largest / _WIDE))
+    return (sizes > _EPS / 1024) & (sizes <= 16 * rounding) & ~wide
 
 
 def against(data: Vector, beside: Vector) -> Vector:

@@ -248,6 +248,16 @@ def test_auto_follows_the_path_of_the_cliques_and_a_warm_start_shortens_it(shape
     assert warm.iterations < cold.iterations / 2
 
 
+@pytest.mark.filterwarnings("ignore::limitdyn.InputWarning")
+@pytest.mark.parametrize("spread", [6, 8])
+@pytest.mark.parametrize("shape", [band, arrow])
+def test_units_that_reach_down_to_rounding_leave_the_problem_feasible(shape, spread):
+    sdp, right = planted(shape, 5, spread)
+    solution = ld.solve(sdp, method="newton")
+    assert solution.status == "converged"
+    assert float(solution.objective) == pytest.approx(float(sdp.c @ right.X), rel=1e-6)
+
+
 def test_a_stored_run_resumes_on_the_same_cliques(tmp_path):
     sdp = planted(band, 7, 2)[0]
     straight = ld.solve(sdp, method="auto")

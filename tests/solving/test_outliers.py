@@ -79,6 +79,14 @@ def test_a_tiny_row_counts(method, size):
 
 
 @METHODS
+@pytest.mark.parametrize("others", [(1, 1e-11), (1e3, 1e14), (1e-6, 1e6)])
+def test_a_row_of_the_size_of_dust_counts_among_rows_of_all_sizes(method, others):
+    sizes = np.array([*others, 1e-15])
+    A = np.eye(3)[:, None] * np.eye(3) * sizes[:, None, None]
+    check(ld.SDP.from_dense(np.eye(3), A, sizes * [1, 2, 4]), 7, method=method)
+
+
+@METHODS
 @pytest.mark.parametrize("form", [primal_form, dual_form])
 @pytest.mark.parametrize("bound", [1e6, 1e9, 1e12, 1e20])
 def test_a_huge_bound_that_binds_is_no_ray(method, form, bound):
