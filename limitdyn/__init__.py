@@ -29,6 +29,8 @@ from .problem.families import hamming_theta, maxcut, sum_of_squares
 from .problem.origin import Variables
 from .problem.scaling import Scaling
 from .problem.sdp import SDP
+from .proof.bounds import Bounds
+from .proof.verify import verify
 from .psd.derivatives import nsd_derivative, nsd_second_derivative, psd_derivative, psd_second_derivative
 from .psd.projection import project_nsd, project_psd
 from .psd.spectral import ScalarFunction, spectral_derivatives
@@ -51,6 +53,7 @@ __all__ = [
     "Anderson",
     "Balanced",
     "BlockMatrix",
+    "Bounds",
     "Diagnosis",
     "Drift",
     "Example",
@@ -114,5 +117,6 @@ __all__ = [
     "sum_of_squares",
     "sweep",
     "tune_sigma",
+    "verify",
     "write_sdpa",
 ]

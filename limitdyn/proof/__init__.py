@@ -1,0 +1,1 @@
+"""Bounds on the optimal value that are proved, with all rounding accounted for."""

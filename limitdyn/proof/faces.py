@@ -1,0 +1,132 @@
+"""A face with small rational generators, and the problem restricted to it without rounding.
+
+The face is a guess from a path. It needs no certificate: a feasible point of any face is a feasible point.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from jaxtyping import Bool, Float
+
+from ..presolve.restriction import Restriction
+from ..presolve.step import PRIMAL
+from ..problem.blocks import Layout
+from ..problem.sdp import SDP, host_problem
+from .candidates import path_of
+from .prover import Prover
+from .rational import cleared_rows
+from .rounding import EPS, Values, product
+from .tally import Effort
+
+Square = Float[np.ndarray, "n n"]
+
+_LAST_MU = 1e-13  # of the path that shows the face
+_NOISES = 1e-8, 1e-5, 3e-4  # in a kernel's entries. One that takes several rounds to expose is less exact
+
+
+def on_exact_face(prover: Prover, side: int, effort: Effort) -> SDP | None:
+    """The given problem with this side held to the face that its feasible set seems to span, if any."""
+    pair = _most_interior(prover.factored, side, effort)
+    if pair is None:
+        return None
+    layout = prover.sdp.layout
+    bases = []
+    removed = np.zeros(layout.order, bool)
+    for rows, own, other in _blocks(layout, *pair):
+        found = _basis(own, other, side)
+        if found is None:
+            return None
+        bases.append(sp.csr_array(found[0] * np.asarray(prover.units.diagonal)[rows, None]))
+        removed[rows] = found[1]
+    changed = _congruent(prover.given, bases, side) if removed.any() else None
+    return changed and _restricted(changed, removed, side)
+
+
+def without_objective(sdp: SDP, side: int) -> SDP:
+    """The problem whose solutions on this side are all its feasible points."""
+    c, b = (0 * sdp.c, sdp.b) if side == PRIMAL else (sdp.c, 0 * sdp.b)
+    return SDP(sdp.wrap(c), sdp.A, b, sdp.gram, sdp.layout, sdp.convention)
+
+
+def _most_interior(sdp: SDP, side: int, effort: Effort) -> tuple[Values, Values] | None:
+    """A feasible matrix of this side with about the greatest rank, and one that exposes its face."""
+    pair = None
+    for point, _ in path_of(without_objective(sdp, side), effort):
+        X = np.asarray(point.X / point.tau)
+        S = np.asarray(point.S / point.tau)
+        pair = ((X, S) if side == PRIMAL else (S, X)) if point.tau > point.kappa else None
+        if np.mean(point.scaled**2) < _LAST_MU * point.tau**2:
+            break
+    return pair
+
+
+def _blocks(layout: Layout, own: Values, other: Values) -> list[tuple[slice, Square, Square]]:
+    """The rows of each conic block, and that block of both matrices."""
+    return [
+        (slice(group.first_row + k * group.n, group.first_row + (k + 1) * group.n), first[k], second[k])
+        for group, first, second in zip(layout.groups, layout.split(own), layout.split(other), strict=True)
+        if not group.free
+        for k in range(group.number)
+    ]
+
+
+def _basis(own: Square, other: Square, side: int) -> tuple[sp.csr_array, Bool[np.ndarray, " n"]] | None:
+    """A matrix T for one block, and the rows that vanish from X′ in X = TX′Tᵀ, or from S′ = TᵀST."""
+    n = len(own)
+    values, vectors = np.linalg.eigh(own)
+    kernel = vectors[:, values < np.sum(vectors * (other @ vectors), axis=0)].T
+    if len(kernel) in (0, n):
+        return sp.eye_array(n, format="csr"), np.full(n, len(kernel) > 0)
+    pivots = scipy.linalg.qr(kernel, mode="r", pivoting=True)[1][: len(kernel)]
+    removed = np.isin(np.arange(n), pivots)
+    columns = np.eye(n)
+    columns[pivots] += np.linalg.solve(kernel[:, pivots], kernel) * ~removed  # so it stays invertible
+    if side == PRIMAL:  # the columns that stay span the complement of the kernel
+        columns = (2 * np.eye(n) - columns).T * ~removed[:, None]
+    guesses = (cleared_rows(columns, noise) for noise in _NOISES)
+    return next(((sp.csr_array(rows.T), removed) for rows in guesses if rows is not None), None)
+
+
+def _congruent(sdp: SDP, bases: list[sp.csr_array], side: int) -> SDP | None:
+    """The problem with TᵀAᵢT and TᵀCT, unless they are rounded. For X, a rounded C is raised instead."""
+    layout = sdp.layout
+    free = [sp.eye_array(layout.free)] * bool(layout.free)
+    data = sp.vstack([sp.csr_array(sdp.c[None]), sdp.A.to_scipy()], format="csr")
+    # Each Kronecker product is applied in two halves, which keeps the terms few.
+    first = sp.block_diag([*(sp.kron(T, sp.eye_array(T.shape[0]), "coo") for T in bases), *free], "csr")
+    second = sp.block_diag([*(sp.kron(sp.eye_array(T.shape[0]), T, "coo") for T in bases), *free], "csr")
+    parts = []
+    for rows in (data[:1], data[1:]):
+        half = product(rows, first)
+        whole = half and product(half[0], second)
+        if not (half and whole):
+            return None
+        parts.append((whole[0], half[1] @ abs(second) + whole[1], bool(half[1].nnz or whole[1].nnz)))
+    (cost, error, rounded), (A, _, inexact) = parts
+    if inexact or (rounded and side != PRIMAL):
+        return None
+    c = cost.toarray()[0]
+    c = _raised(layout, c, error.toarray()[0]) if rounded else c
+    return host_problem(c, A, sdp.b, layout, sdp) if np.isfinite(c).all() else None
+
+
+def _raised(layout: Layout, c: Values, error: Values) -> Values:
+    """A symmetric matrix that exceeds every symmetric one within `error` of `c` by a semidefinite one."""
+    row, column = layout.indices(np.arange(layout.size))
+    upper = layout.place(np.minimum(row, column), np.maximum(row, column))
+    conic = layout.order - layout.free
+    diagonal = layout.place(*[np.arange(conic)] * 2)
+    raised = c[upper]
+    raised[diagonal] += 2 * np.bincount(row, error[upper])[:conic] + 2 * EPS * np.abs(c[diagonal])
+    return raised
+
+
+def _restricted(sdp: SDP, removed: Bool[np.ndarray, " order"], side: int) -> SDP:
+    """Rows of X vanish by being deleted, and rows of S by making those of X free."""
+    layout = sdp.layout
+    conic = layout.order - layout.free
+    used = np.union1d(sdp.A.to_scipy().indices, np.flatnonzero(sdp.c))
+    row, column = layout.indices(used)
+    freed = (row <= column) & (removed[row] | removed[column]) & (side != PRIMAL)
+    labels = np.where(removed, -1, layout.heads)[:conic]
+    return Restriction(sdp, labels, used[freed | (row >= conic)], np.arange(sdp.m)).problem()

@@ -1,0 +1,91 @@
+"""`verify`: proved bounds for any problem that `run` takes, from any solution or from none."""
+
+import math
+import os
+import signal
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..admm.solution import Solution
+from ..base.arrays import check_positive, is_traced
+from ..base.errors import InputError
+from ..formats.load import as_problem
+from ..problem.blocks import BlockMatrix
+from ..problem.sdp import SDP, check_problem
+from ..runs.driver import Driver
+from ..runs.job import Options, run_job
+from ..runs.store import Run, load_run
+from .bounds import DEFAULT_SECONDS, DEFAULT_TOL, Bounds, bounds_of
+
+INTERRUPTED = "interrupted"  # how the reason begins after Ctrl-C
+
+_SOLVE_SHARE = 0.6  # of the time limit
+
+
+def verify(
+    sdp: Any,
+    solution: Solution | Run | str | os.PathLike | None = None,
+    *,
+    tol: float = DEFAULT_TOL,
+    time_limit: float | None = None,
+) -> Bounds:
+    """Return a lower and an upper bound on the optimal value, proved for the data as loaded.
+
+    The value is that of the side which the problem's convention calls primal. A poor solution can cost time
+    or tightness, but never makes a bound false. Ctrl-C ends the search, and returns the best bounds so far.
+
+    Args:
+        sdp: an `SDP`, a file, a built-in name or a CVXPY problem.
+        solution: a `Solution` of any method, a `Run` or its folder, finished or not. By default the method
+            "auto" finds one.
+        tol: the search ends once the bounds are this close, relative to their size.
+        time_limit: seconds after which to return the best bounds so far. Without one, no stage starts
+            that is priced above two minutes.
+    """
+    check_positive(tol, "tol")
+    driver = Driver(time_limit)
+    problem = as_problem(sdp)[0]
+    check_problem(problem)
+    if is_traced(problem, solution, tol):
+        raise InputError("verify needs concrete data; call it outside jit, vmap and grad")
+    try:
+        point = _solved(problem, driver) if solution is None else _checked(problem, solution)
+        with driver.signals.held():
+            seconds = DEFAULT_SECONDS if time_limit is None else time_limit - driver.seconds
+            bounds = bounds_of(problem, point, float(tol), driver.must_stop, seconds)
+    finally:
+        driver.signals.pass_on([signal.SIGTERM])
+    if driver.interrupted and bounds.reason:
+        bounds = Bounds(bounds.lower, bounds.upper, f"{INTERRUPTED}; {bounds.reason}")
+    return bounds
+
+
+def _solved(sdp: SDP, driver: Driver) -> Solution:
+    limit = None if driver.time_limit == math.inf else _SOLVE_SHARE * driver.time_limit
+    solution = run_job(sdp, Options(method="auto", time_limit=limit)).solution
+    if solution.status == "interrupted":
+        driver.signals.caught.add(signal.SIGINT)
+    return solution
+
+
+def _checked(sdp: SDP, given: Any) -> Solution:
+    """The solution in what was given, which must have the problem's shapes."""
+    if isinstance(given, str | os.PathLike):
+        given = load_run(Path(given))
+    solution = given.solution if isinstance(given, Run) else given
+    if not isinstance(solution, Solution):
+        raise InputError(f"expected a Solution, a Run or a run's folder, not {type(given).__name__}")
+    if np.ndim(solution.iterations):
+        raise InputError("this Solution is a batch; verify one of its parts, as in solution[0]")
+    expected = _shapes(sdp.C), np.shape(sdp.b)
+    for source in (solution, solution.certificate):
+        if (_shapes(source.X), np.shape(source.y)) != expected:
+            raise InputError("the solution belongs to another problem: its X or y has other shapes")
+    return jax.tree.map(np.asarray, solution)
+
+
+def _shapes(matrix: Any) -> Any:
+    return (matrix.layout, np.shape(matrix.flat)) if isinstance(matrix, BlockMatrix) else np.shape(matrix)
