@@ -7,7 +7,7 @@ from .common import geometric_mean, header, row
 from .fresh import RELEASE, ROOT, Plan, released
 
 _REDUCED = "cnhil10", "neu3g", "e_moment_stable"
-_UNREDUCED = "control1", "theta1", "truss7", "gpp100", "arch0", "theta3", "control5", "mater-3", "ros_2000"
+_UNREDUCED = "control1", "theta1", "truss7", "gpp100", "theta3", "control5", "mater-3", "ros_2000"
 _ITERATIONS = 2000
 _LIMIT = 900  # seconds
 
