@@ -5,22 +5,28 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from ..base.errors import OutOfTime
+from ..geometry.deep import DEFAULT_SECONDS
 from ..runs.driver import Driver
 from .report import LeftOut, Test
 
 Result = TypeVar("Result")
 
 LEAST_SECONDS, TIMES_THE_RUN = 60.0, 2.0
+_OVERRUN = 4.0  # times its price, after which a path in more digits is stopped on a slow machine
 
 
 class Budget:
-    """`seconds` from now, or less if the driver's time limit comes first."""
+    """`seconds` from now, or less if the driver's time limit comes first.
 
-    def __init__(self, driver: Driver, seconds: float):
+    If it `may_grow`, paths in more digits come on top of it.
+    """
+
+    def __init__(self, driver: Driver, seconds: float, may_grow: bool = False):
         own, limit = time.monotonic() + seconds, driver.began + driver.time_limit
         self.driver, self.end = driver, min(own, limit)
         self.keyword = "test_time" if own < limit else "time_limit"
         self.left_out: list[LeftOut] = []
+        self._may_grow = may_grow
 
     def attempt(self, test: Test, share: float, work: Callable[[], Result]) -> Result | None:
         """`work()` within a share of the time left. None if it raised `OutOfTime`, or was never begun."""
@@ -32,6 +38,30 @@ class Budget:
         except OutOfTime:
             result = None
         if driver.cut_short:
-            keyword = "resume" if driver.interrupted else self.keyword
-            self.left_out.append(LeftOut(test=test, flag=f"--{keyword.replace('_', '-')}", keyword=keyword))
+            self._leave_out(test)
         return result
+
+    def for_digits(self, price: float, work: Callable[[Callable[[], bool]], Result]) -> Result:
+        """The `Allowance` for paths in more digits, within an `attempt`."""
+        driver = self.driver
+        now = time.monotonic()
+        deadline = driver.deadline
+        if self._may_grow and price <= DEFAULT_SECONDS:
+            deadline = min(deadline + _OVERRUN * price, driver.began + driver.time_limit)
+        try:
+            if now + price > deadline:
+                raise OutOfTime
+            return work(lambda: driver.interrupted or time.monotonic() >= deadline)
+        except OutOfTime:
+            self._leave_out("digits")
+            raise
+        finally:
+            if self._may_grow:
+                spent = time.monotonic() - now
+                self.end = min(self.end + spent, driver.began + driver.time_limit)
+                driver.postpone(spent)
+
+    def _leave_out(self, test: Test) -> None:
+        keyword = "resume" if self.driver.interrupted else self.keyword
+        entry = LeftOut(test=test, flag=f"--{keyword.replace('_', '-')}", keyword=keyword)
+        self.left_out += [entry] * (entry not in self.left_out)

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.linalg import norm
 
 from ..admm.solution import Solution
-from ..geometry.slater import certificate_matrix
+from ..geometry.deep import DeepSurvey
+from ..geometry.slater import CERTIFIED, Side, certificate_matrix
 from ..geometry.survey import Survey
 from ..geometry.uniqueness import is_unique
 from ..presolve.step import DUAL, PRIMAL
@@ -30,17 +31,33 @@ class Distance(NamedTuple):
 
 
 def unknown(reason: str, *evidence: str) -> Cause:
-    return Cause(kind="unknown", summary=f"{reason[0].upper()}{reason[1:]}.", evidence=list(evidence))
+    return Cause(kind="unknown", summary=_sentence(reason), evidence=list(evidence), proved=False)
 
 
-def cause_on_path(survey: Survey, stalled: Solution, sigma: float, step: float) -> Cause | None:
+def cause_on_path(survey: DeepSurvey, stalled: Solution, sigma: float, step: float) -> Cause | None:
     """None if the problem has a strictly complementary pair, and the iterate may be near a singular point.
 
     σ and ADMM's last `step` ‖ΔZ‖ are those of the data as given.
     """
-    path = survey.path
     if cause := ill_posed(survey.original, survey.duality):
         return cause
+    if survey.path.is_plain:
+        return _read_off(survey, stalled, sigma, step)
+    if (side := survey.thin_side) is not None:
+        return _thin_interior(survey, side)
+    cause = _read_off(survey, stalled, sigma, step)
+    if not cause or cause["kind"] != "ill_conditioned":  # which does not hang on the powers of μ
+        survey.deepen()
+        cause = _read_off(survey, stalled, sigma, step) if survey.is_deep else cause
+    if cause:
+        notes = survey.side(PRIMAL).note, survey.side(DUAL).note, survey.path_note
+        cause["evidence"] += [_sentence(note) for note in notes if note]
+    return cause
+
+
+def _read_off(survey: Survey, stalled: Solution, sigma: float, step: float) -> Cause | None:
+    """The cause that the shape of the path shows, if any."""
+    path = survey.path
     if survey.missed_face and survey.duality.holds:
         return _unattained(survey, 1 - survey.missed_face[0])
     if path.flaw:
@@ -101,19 +118,21 @@ def _unattained(survey: Survey, growing: int) -> Cause:
             f"The signs of the data fix the face of {_NAMES[side]}. Off it, small residuals hide a wrong "
             f"value: {survey.path.flaw}. So an optimal {_NAMES[growing]} would be huge. That none exists"
         )
+    clearly = "" if found.exact else " by a clear margin"
     cause = Cause(
         kind="unattained",
-        summary=f"No feasible {_NAMES[side]} is positive definite, and the optimal {_NAMES[growing]} "
-        "lies at infinity. ADMM chases it for ever.",
-        evidence=[f"{estimate} is an estimate."],
+        summary=f"No feasible {_NAMES[side]} is positive definite{clearly}, and the optimal "
+        f"{_NAMES[growing]} lies at infinity. ADMM chases it for ever.",
+        evidence=[f"{estimate} is an estimate, and not proved."],
+        proved=False,
         side=_NAMES[side],
         growth=growth,
     )
     if not survey.missed_face:  # the rate is that of one round of facial reduction
         cause["predicted_rate"] = -2 / 3
     proof = (
-        f"{_NAMES[side]} to be singular{where}, short of full rank by at least {found.rank}. A "
-        "certificate, checked on your data, proves it."
+        f"{_NAMES[side]} to be singular{where}, short of full rank by at least {found.rank}. "
+        f"{_certified(found)}"
     )
     if side == DUAL:
         return cause | {"evidence": [f"𝒜*y + S = C forces {proof}", *cause["evidence"]]}
@@ -132,8 +151,42 @@ def _slow_without_interior(survey: Survey, side: int) -> Cause:
         return unknown(f"{slow}, but {_NAMES[side]} has no proven interior")
     return unknown(
         f"{slow}, either for poor conditioning or because {_NAMES[side]} has no interior",
-        f"A certificate, checked on your data, proves that {_NAMES[side]} is short of full rank by at least "
-        f"{found.rank}. limitdyn.reduce_face removes those directions.",
+        f"{_NAMES[side]} is short of full rank by at least {found.rank}. {_certified(found)} "
+        "limitdyn.reduce_face removes those directions.",
+    )
+
+
+def _certified(found: Side) -> str:
+    if found.exact:
+        return "An exact certificate proves that it is singular."
+    return f"A certificate shows it, and holds on your data to {CERTIFIED:.0e}."
+
+
+def _thin_interior(survey: Survey, side: int) -> Cause:
+    thickness = survey.side(side).thickness
+    assert thickness
+    name = _NAMES[side]
+    proof = "Ball arithmetic proves that for the data as loaded."
+    if not thickness.proved:
+        proof = (
+            "That is not proved, since the equations are dependent to within rounding or the proof failed."
+        )
+    evidence = [
+        f"A path in more digits puts the margin between {thickness.lower:.3g} and {thickness.upper:.3g}. "
+        + proof,
+        f"The margin is the most that the least eigenvalue of a feasible {name} can be, over one plus its "
+        "trace, after equilibration.",
+    ]
+    if survey.path.homogeneous[1 - side]:
+        evidence.append(f"With {_NAMES[1 - side]} = 0, such an {name} is a strictly complementary solution.")
+    return Cause(
+        kind="thin_interior",
+        summary=f"Some feasible {name} is positive definite, but only by a margin of {thickness.lower:.1e}. "
+        "Until its residuals are about that small, ADMM behaves as if there were no interior.",
+        evidence=evidence,
+        proved=thickness.proved,
+        side=name,
+        margin=thickness.lower,
     )
 
 
@@ -149,8 +202,10 @@ def _no_strict_pair(survey: Survey) -> Cause:
             f"Along the central path, {len(powers)} of X's eigenvalues "
             f"vanish{'es' * (len(powers) == 1)} together with S's, as {span}. With a strictly "
             "complementary pair only μ⁰ and μ¹ occur.",
-            f"The slowest power suggests a singularity degree of {degree}. Both findings are estimates.",
+            f"The slowest power suggests a singularity degree of {degree}. Both findings are estimates, "
+            "and not proved.",
         ],
+        proved=False,
         predicted_rate=-(2**degree - 1) / (2**degree - 2),
         singularity_degree=degree,
     )
@@ -166,6 +221,7 @@ def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | Non
         summary="The problem is well posed, but so badly conditioned that ADMM's steps are tiny "
         "beside the way it has to go.",
         evidence=evidence,
+        proved=False,
     )
     if distance is None:
         evidence.append(
@@ -184,7 +240,7 @@ def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | Non
             f"grow at a fixed σ, so at this σ ADMM needs at least {distance.absolute / step:.1e} more "
             "iterations."
         )
-    evidence += _imbalances(survey)
+    evidence += [*_imbalances(survey), "These figures were computed in floating point, and are not proved."]
     return cause
 
 
@@ -234,6 +290,10 @@ def _imbalances(survey: Survey) -> list[str]:
             f"Within block {spreads.argmax() + 1}, the variables' scales differ by {spreads.max():.0e}."
         )
     return items
+
+
+def _sentence(clause: str) -> str:
+    return f"{clause[0].upper()}{clause[1:]}."
 
 
 def _involved(sizes: np.ndarray) -> list[int]:

@@ -139,6 +139,7 @@ def diagnose(
         cause: whether to follow the central path for the cause of a stall, where the size allows.
         forecast: whether to fast-forward a stall to the tolerance, where the size allows.
         test_time: seconds for the tests on a stall together; by default twice the run's, and at least 60.
+            By default, paths in more digits that are priced below four minutes come on top.
         progress: also print each part of the text to standard error as soon as it is known.
     """
     if max_iters is None:
@@ -206,14 +207,16 @@ def _probe(job: Job, experiments: Experiments, options: Options) -> Iterator[_Pr
         "presolve": options.presolve,
     }
     seconds = experiments.test_time or max(LEAST_SECONDS, TIMES_THE_RUN * job.driver.seconds)
-    budget = Budget(job.driver, seconds)
+    budget = Budget(job.driver, seconds, may_grow=experiments.test_time is None)
     length = experiments.ramp_iters or int(np.clip(job.solution.iterations // 8, 50, 5000))
     # There is no verdict without the ramp, so only the time limit stops it.
     ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
     if is_infeasible(ramp.status.name):
         yield _Probes(proof=ramp)
     elif ramp.iterations >= length:
-        budget = Budget(job.driver, seconds) if experiments.ramp_iters else budget
+        budget = (
+            Budget(job.driver, seconds, experiments.test_time is None) if experiments.ramp_iters else budget
+        )
         for found in _after_ramp(job, budget, experiments, ramp, shared):
             yield dataclasses.replace(found, left_out=tuple(budget.left_out))
 
@@ -259,7 +262,7 @@ def _verdict_of_stall(job: Job, trend: evidence.Trend, found: _Probes) -> Verdic
     angle = trend.angle if job.task.settings.accelerator is None else np.median(found.ramp.history.angle)
     straight = angle <= max(evidence.STRAIGHT, 10 * trend.angle_floor)
     if not (straight and evidence.follows_law(evidence.slopes_of(found.ramp.history))):
-        return "other_stall" if kind == "no_strict_pair" else "unexplained_stall"
+        return "other_stall" if kind in ("no_strict_pair", "thin_interior") else "unexplained_stall"
     # Any slow, straight drift follows the σ law. Only one near a solution is the paper's.
     distance = found.finding.cause.get("distance", 0) if found.finding.cause else 0
     far = kind != "singular_point" and (job.solution.r_local > FAR_ERROR or distance > FAR)

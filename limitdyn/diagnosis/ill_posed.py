@@ -20,6 +20,7 @@ def _gap(sdp: SDP, duality: Duality, of_x: float, of_s: float) -> Cause:
     first, second = (f"{value * (abs(value) > duality.error) + 0:.7g}" for value in (of_x, of_s))
     return Cause(
         kind="duality_gap",
+        proved=False,
         summary=f"Both sides are feasible, but their optimal values differ: {first} for X, and {second} for "
         "y and S. No KKT point exists, so ADMM has nothing to converge to.",
         evidence=[
@@ -43,6 +44,7 @@ def _weak(duality: Duality) -> Cause:
         no_ray = "That reads only signs, so it is exact. Neither it nor the central path found a single ray."
     return Cause(
         kind="weakly_infeasible",
+        proved=duality.by_signs,
         summary=f"The problem is weakly infeasible: {' and '.join(claims)}, but ever larger ones come "
         "arbitrarily close. Small residuals mean nothing here.",
         evidence=[*proofs, no_ray],

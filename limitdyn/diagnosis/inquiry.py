@@ -10,6 +10,7 @@ import numpy as np
 from ..admm.history import History
 from ..base.errors import InputError
 from ..base.status import is_infeasible
+from ..geometry.deep import DeepSurvey
 from ..geometry.faces import reduced_from
 from ..geometry.survey import Survey
 from ..problem.scaling import scaling_on_host
@@ -41,7 +42,9 @@ def inquire(job: Job, budget: Budget, cause: bool, explain: bool, shared: dict) 
     survey, on_path = None, None
     if cause:
         stopped = None, unknown("the central path was not followed to its end")
-        survey, on_path = budget.attempt("cause", 1 / 2, lambda: _ask_path(job, shared["scale"])) or stopped
+        survey, on_path = (
+            budget.attempt("cause", 1 / 2, lambda: _ask_path(job, budget, shared["scale"])) or stopped
+        )
     if explain and survey and on_path and on_path["kind"] == "no_strict_pair":
         on_path = _with_drift(job, budget, survey, on_path, shared["scale"])
     finding = Finding(spectrum=_spectrum(survey) if survey else None, survey=survey)
@@ -92,14 +95,14 @@ def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> F
     )
 
 
-def _ask_path(job: Job, scale: bool) -> tuple[Survey | None, Cause | None]:
+def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Survey | None, Cause | None]:
     sdp, stalled, driver = job.sdp, job.solution, job.driver
     scaling = scaling_on_host(sdp, scale)
     sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
     step = step if job.task.settings.splitting is None else math.nan  # only ADMM's steps never grow
     survey = None
     try:
-        survey = Survey(sdp, stop=driver.must_stop)
+        survey = DeepSurvey(sdp, budget.for_digits, driver.must_stop)
         if (seconds := survey.plan.seconds) <= max(driver.deadline - time.monotonic(), _ALWAYS_BEGUN):
             return survey, cause_on_path(survey, stalled, sigma, step)
         driver.cut_short, reason = True, f"the central path would take about {seconds:.0f} s"
@@ -160,7 +163,8 @@ def _singular_point(why: Explanation) -> Cause:
         kind="singular_point",
         summary="The problem has a strictly complementary solution, but the iterate is held near one "
         "that is not.",
-        evidence=[],
+        evidence=["This is not proved: the point and its limit map were computed in floating point."],
+        proved=False,
         predicted_rate=0.0,
     )
 

@@ -17,12 +17,15 @@ Kind = Literal[
     "singular_point",
     "unattained",
     "no_strict_pair",
+    "thin_interior",
     "ill_conditioned",
     "duality_gap",
     "weakly_infeasible",
     "unknown",
 ]
-Test = Literal["cause", "drift", "anchor", "anchor_check", "forecast", "forecast_check", "escape", "face"]
+Test = Literal[
+    "cause", "digits", "drift", "anchor", "anchor_check", "forecast", "forecast_check", "escape", "face"
+]
 
 
 class DriftLaw(TypedDict):
@@ -41,8 +44,10 @@ class Cause(TypedDict):
     kind: Kind
     summary: str
     evidence: list[str]
+    proved: bool  # for the data as loaded, with all rounding accounted for
     predicted_rate: NotRequired[float]  # the power of k at which ‖ΔZ‖ should fall
-    side: NotRequired[str]  # "X" or "S": the one without an interior, or without a feasible point
+    side: NotRequired[str]  # "X" or "S": the one with a thin interior or none, or with no feasible point
+    margin: NotRequired[float]  # Slater's, of a thin interior in the equilibrated problem; a lower bound
     values: NotRequired[dict[str, float]]  # the optima of "X" and "S" across a gap, signed as the objective
     constraints: NotRequired[list[int]]  # that together leave X none, counting from 1
     growth: NotRequired[float]  # the power of μ at which the other side grows

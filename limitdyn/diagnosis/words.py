@@ -22,6 +22,7 @@ HEADLINES = {
 }
 _TESTS = {
     "cause": "the central path, for the cause",
+    "digits": "a path in more digits, which would tell the cause more surely",
     "drift": "the search for the order of the drift",
     "anchor": "the search for the KKT point that holds the iterate",
     "anchor_check": "the check of that point's forecast against real ADMM",
@@ -70,7 +71,7 @@ def describe(report: Report, final: bool = True) -> str:
         lines += ["", _fill(f"Verdict: {report['verdict']}. {HEADLINES[report['verdict']]}")]
         for title, items in (
             ("Evidence", _hidden_error(report) + _evidence(report)),
-            (f"Cause: {report['cause']['kind']}" if report.get("cause") else "Cause", _cause(report)),
+            (_title(report.get("cause")), _cause(report)),
             ("Forecast", _forecast(report)),
             ("What to try", _cures(report)),
             ("Left out", _left_out(report) if final else []),
@@ -163,6 +164,14 @@ def _evidence(report: Report) -> list[str]:
             f"The theory says +1, −1, 0, 0; we allow ±{SLOPE_TOLERANCE}."
         )
     return items
+
+
+def _title(cause: Report | None) -> str:
+    if not cause:
+        return "Cause"
+    if "proved" not in cause or cause["kind"] == "unknown":
+        return f"Cause: {cause['kind']}"
+    return f"Cause: {cause['kind']} ({'proved' if cause['proved'] else 'not proved'})"
 
 
 def _cause(report: Report) -> list[str]:

@@ -1,15 +1,18 @@
 """`regularity`: which of the usual assumptions a problem meets."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from ..base.arrays import check_positive
 from ..newton.memory import TooLarge
 from ..presolve.step import DUAL, PRIMAL
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, warn_of_lost_rows
+from .deep import DeepSurvey, Seconds
 from .duality import Duality
 from .slater import restored_certificate
 from .survey import Survey
@@ -30,7 +33,7 @@ class Regularity:
         singularity_degree: the rounds of facial reduction that a feasible or the optimal set needs: 0 for a
             regular problem, 2 or more without a strictly complementary pair.
         estimated: the attributes that are read off the central path, and not proved.
-        doubts: why something is unknown.
+        doubts: why something is unknown or only estimated.
     """
 
     primal_margin: float | None
@@ -47,12 +50,13 @@ class Regularity:
     doubts: tuple[str, ...]
 
     def __repr__(self) -> str:
-        def interior(margin: float | None) -> str:
+        def interior(name: str) -> str:
+            margin = getattr(self, name)
             if margin is None:
                 return "unknown"
-            return (
-                f"yes, with a margin of at least {margin:.1e}" if margin else "no, by a checked certificate"
-            )
+            if margin:
+                return f"yes, with a margin of at least {margin:.1e}"
+            return "no, by a checked certificate" + " (estimated)" * (name in self.estimated)
 
         def line(name: str) -> str:
             value = getattr(self, name)
@@ -60,8 +64,8 @@ class Regularity:
             return f"{name.replace('_', ' ')}: {word}{' (estimated)' * (name in self.estimated)}"
 
         sides = (
-            f"primal interior: {interior(self.primal_margin)}",
-            f"dual interior: {interior(self.dual_margin)}",
+            f"primal interior: {interior('primal_margin')}",
+            f"dual interior: {interior('dual_margin')}",
         )
         return "\n".join([*sides, *map(line, _READ_OFF), *(f"note: {doubt}" for doubt in self.doubts)])
 
@@ -76,9 +80,18 @@ _READ_OFF = (
 )
 
 
-def regularity(sdp: SDP) -> Regularity:
-    """Say what three central paths of `sdp` show. Certificates are checked on `sdp` itself."""
-    survey = Survey(sdp)
+def regularity(sdp: SDP, *, time_limit: float | None = None) -> Regularity:
+    """Return what three central paths of `sdp` show. Certificates are checked on `sdp` itself.
+
+    Where float64 ends too early, the paths go on in more digits.
+
+    Args:
+        time_limit: seconds after which no more digits are used. Without one, a path in more digits is
+            followed if it is priced below four minutes.
+    """
+    if time_limit is not None and time_limit != math.inf:
+        check_positive(time_limit, "the time limit")
+    survey = DeepSurvey(sdp, Seconds(time_limit))
     warn_of_lost_rows(sdp)
     try:
         return _read_off(survey)
@@ -89,11 +102,14 @@ def regularity(sdp: SDP) -> Regularity:
         return Regularity(0.0, None, y, None, **dict.fromkeys(_READ_OFF), estimated=(), doubts=(str(reason),))
 
 
-def _read_off(survey: Survey) -> Regularity:
+def _read_off(survey: DeepSurvey) -> Regularity:
     (primal_margin, y, primal_doubt), (dual_margin, X, dual_doubt) = (
         _interior(survey, side) for side in (PRIMAL, DUAL)
     )
-    path, duality = survey.path, survey.duality
+    duality = survey.duality
+    if not duality.fails:
+        survey.deepen()
+    path = survey.path
     ranks = (
         path.rank(side) if duality.holds and not path.flaw and path.grows(side) is False else None
         for side in (PRIMAL, DUAL)
@@ -107,19 +123,25 @@ def _read_off(survey: Survey) -> Regularity:
         "has_strict_pair": duality.fails,
     }
     unsettled = "the central path had not settled when rounding stopped it" if survey.strict is None else None
+    doubts = [primal_doubt, dual_doubt, _failure(duality) or path.flaw or duality.doubt or unsettled]
+    doubts += [survey.side(PRIMAL).note, survey.side(DUAL).note]
+    doubts += [survey.path_note] * (not survey.is_deep)
+    known = [name for name, value in read.items() if value is not None]
     return Regularity(
         primal_margin,
         dual_margin,
         y,
         None if X is None else survey.sdp.wrap(X),
         **read,
-        estimated=tuple(name for name, value in read.items() if value is not None and not proved.get(name)),
-        doubts=tuple(
-            filter(
-                None, [primal_doubt, dual_doubt, _failure(duality) or path.flaw or duality.doubt or unsettled]
-            )
-        ),
+        estimated=(*_unproved_lacks(survey), *(name for name in known if not proved.get(name))),
+        doubts=tuple(filter(None, doubts)),
     )
+
+
+def _unproved_lacks(survey: Survey) -> list[str]:
+    """The names of the margins that are zero only to the accuracy of a certificate."""
+    sides = {"primal_margin": survey.side(PRIMAL), "dual_margin": survey.side(DUAL)}
+    return [name for name, side in sides.items() if side.margin == 0 and not side.exact]
 
 
 def _failure(duality: Duality) -> str | None:

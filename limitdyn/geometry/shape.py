@@ -21,6 +21,7 @@ _SHALLOWEST = 1e-5  # r_max that a path must reach for its end to say anything
 _RESOLVED = 1e-6  # the most that r_max times a norm may be, for a point to be near a true one
 _WINDOW = 3.0  # decades of μ over which a power is fitted
 _WHOLE = 0.1  # a power within this of 0 or 1 is whole
+_MODERATE = 1e4  # across an interior of margin ε, one side has an eigenvalue below √ε or above 1/√ε
 _LASTING = 0.07
 _STEADY, _GROWING = 0.05, 0.15  # decades of a norm for each decade of the error
 
@@ -50,16 +51,24 @@ class Shape:
         errors = np.array([point.error for point in points])
         floor = _DEEP_ENOUGH if errors[-1] < _DEEP_ENOUGH else 10 * np.nanmin(errors)
         kept = points[: np.argmax(errors <= floor) + 1]
+        spectra = [[eigenvalues(sdp.layout, V) for V in (point.X, point.S)] for point in kept]
+        return cls.through(sdp, kept, np.array(spectra), points[-1].status)
+
+    @classmethod
+    def through(
+        cls, sdp: SDP, points: list[PathPoint], spectra: Float[np.ndarray, "steps 2 order"], status: str
+    ) -> "Shape":
+        """The shape of these points. `spectra` has the ascending eigenvalues of X and S at each."""
         return cls(
-            end=kept[-1],
-            earlier=[kept[0], *(old for old in kept if old.mu >= 10**_WINDOW * kept[-1].mu)][-1],
-            status=points[-1].status,
+            end=points[-1],
+            earlier=[points[0], *(old for old in points if old.mu >= 10**_WINDOW * points[-1].mu)][-1],
+            status=status,
             homogeneous=(not sdp.b.any(), not sdp.c.any()),
-            mu=np.array([point.mu for point in kept]),
-            errors=errors[: len(kept)],
-            x=np.array([eigenvalues(sdp.layout, point.X)[::-1] for point in kept]),
-            s=np.array([eigenvalues(sdp.layout, point.S) for point in kept]),
-            sizes=np.array([[np.linalg.norm(point.X), np.linalg.norm(point.S)] for point in kept]),
+            mu=np.array([point.mu for point in points]),
+            errors=np.array([point.error for point in points]),
+            x=spectra[:, 0, ::-1],
+            s=spectra[:, 1],
+            sizes=np.array([[np.linalg.norm(point.X), np.linalg.norm(point.S)] for point in points]),
         )
 
     @property
@@ -118,6 +127,19 @@ class Shape:
         # A true power holds steady, and ½ is always among them.
         steady = np.abs(self.powers[0] - self.powers[1]) < 2 * _WHOLE
         return False if np.any(steady & (np.abs(self.powers.mean(axis=0) - 0.5) < 0.2)) else None
+
+    @property
+    def has_settled(self) -> bool:
+        """Whether the path is deep, and has had only whole powers in its last two windows."""
+        deep = self.end.error < _DEEP_ENOUGH
+        return bool(deep and np.all(np.abs(np.abs(self.powers - 0.5) - 0.5) < _WHOLE))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the path ends at a strictly complementary pair with no eigenvalue huge or tiny."""
+        larger = np.maximum(self.x[-1], self.s[-1])
+        moderate = np.all((larger > 1 / _MODERATE) & (larger < _MODERATE))
+        return bool(moderate and self.has_limit(0) and self.has_limit(1) and self.strict)
 
     @property
     def degree(self) -> int:

@@ -20,6 +20,15 @@ _LEAST_MARGIN = 1e-10
 CERTIFIED = 1e-8  # the most by which a certificate may miss, relative to its size
 
 
+class Thickness(NamedTuple):
+    """Bounds on Slater's margin from a path in more digits. A negative margin leaves no feasible point."""
+
+    lower: float
+    upper: float
+    blur: float  # how far the rounding of the data may have moved the margin
+    proved: bool  # whether the bounds hold in ball arithmetic, for the data as loaded
+
+
 class Side(NamedTuple):
     """In equilibrated units. With neither a margin nor a certificate, `doubt` says why."""
 
@@ -29,6 +38,9 @@ class Side(NamedTuple):
     degree: int = 0
     doubt: str | None = None
     feasible: bool = False  # whether the path led to a feasible point
+    exact: bool = False  # whether it is proved that there is no interior at all
+    thickness: Thickness | None = None
+    note: str | None = None  # what more digits showed of a missing interior, or why they were not used
 
 
 def judge_side(side: int, sdp: SDP, shape: Shape) -> Side:

@@ -118,7 +118,10 @@ class Survey:
 
     def _followed(self, sdp: SDP) -> Shape:
         """The path of a problem with the constraints of `in_blocks`. Its points are those of `self.sdp`."""
-        shape = Shape.of(sdp, self.plan, self._stop)
+        return self.in_whole(Shape.of(sdp, self.plan, self._stop))
+
+    def in_whole(self, shape: Shape) -> Shape:
+        """A path in the invariant blocks as one of `self.sdp`."""
         if self.blocks is None:
             return shape
         end, earlier = (

@@ -1,7 +1,8 @@
 """An infeasible central path in as many digits as it needs, by Mehrotra's method in the HKM direction.
 
-It starts far out, so that the residuals fall long before μ does. A side with an interior then becomes exactly
-feasible and stays so. One without keeps a residual of about μ over the start's size.
+From a start far out, the residuals fall long before μ does. A side with an interior then becomes exactly
+feasible and stays so. One without keeps a residual of about μ over the start's size. For those who read the
+path's shape, the residuals can instead fall in step with μ, as they do on the path in float64.
 """
 
 import math
@@ -30,6 +31,7 @@ from .system import Assembly
 
 _SPARE_BITS = 96  # beyond the condition numbers of X and S
 _MOST_BITS = 2048  # so that the least eigenvalue stays within the range of a float
+_GENTLE = 0.1  # the least share of μ that a step aims at, where points near the path are wanted
 _RETRIES = 3  # of a step, each with half as many bits again
 
 
@@ -56,12 +58,14 @@ class Direction(NamedTuple):
     lengths: tuple[float, float]  # to the boundary of each cone
 
 
-def follow(sdp: PreciseSDP, size: float, stop: Callable[[], bool]) -> Iterator[Iterate]:
+def follow(
+    sdp: PreciseSDP, size: float, stop: Callable[[], bool], in_step: bool = False
+) -> Iterator[Iterate]:
     """The iterates from X = S = `size`·I, for as long as they are asked for and the digits suffice.
 
     It raises `OutOfTime` once `stop()` holds.
     """
-    newton = _Newton(sdp, stop)
+    newton = _Newton(sdp, stop, in_step)
     point = newton.start(size)
     while following := _with_enough_bits(newton, point):
         yield (point := following)
@@ -86,9 +90,10 @@ def _with_enough_bits(newton: "_Newton", point: Iterate) -> Iterate | None:
 
 
 class _Newton:
-    def __init__(self, sdp: PreciseSDP, stop: Callable[[], bool]):
+    def __init__(self, sdp: PreciseSDP, stop: Callable[[], bool], in_step: bool):
         self.sdp = sdp
         self.stop = stop
+        self.in_step = in_step
         self.order = sdp.layout.order - sdp.layout.free
         with precision(EXACT_BITS):
             self.assembly = Assembly(sdp)
@@ -106,22 +111,29 @@ class _Newton:
         self._check_time()
         inverse_S = [product(factor.inverse.mT, factor.inverse) for factor in point.factors[1]]
         M = self.assembly(sdp.stacks(point.X), inverse_S)
-        affine = self._direction(point, M, inverse_S, -point.X)
+        affine = self._direction(point, M, inverse_S, -point.X, 1.0)
         if affine is None:
             return None
-        primal, dual = (min(length, 1.0) for length in affine.lengths)
+        primal, dual = self._lengths(affine, 1.0)
         reached = total((point.X + affine.X * primal) * (point.S + affine.S * dual)) / self.order
         boldness = min(primal, dual)
-        centring = min(1.0, max(float(reached) / point.mu, 1e-3) ** max(1.0, 3 * boldness**2))
+        centring = max(float(reached) / point.mu, 1e-3) ** max(1.0, 3 * boldness**2)
+        centring = min(max(centring, _GENTLE if self.in_step else 1e-3), 1.0)
         second_order = self._products(affine.X, affine.S, inverse_S)
-        target = sdp.flat(inverse_S) * (max(centring, 1e-3) * point.mu) - point.X - second_order
-        direction = self._direction(point, M, inverse_S, target)
+        target = sdp.flat(inverse_S) * (centring * point.mu) - point.X - second_order
+        share = 1 - centring if self.in_step else 1.0
+        direction = self._direction(point, M, inverse_S, target, share)
         if direction is None:
             return None
-        primal, dual = (min((0.9 + 0.09 * boldness) * length, 1.0) for length in direction.lengths)
-        remaining = point.remaining[0] * (1 - primal), point.remaining[1] * (1 - dual)
+        primal, dual = self._lengths(direction, 0.9 if self.in_step else 0.9 + 0.09 * boldness)
+        remaining = point.remaining[0] * (1 - share * primal), point.remaining[1] * (1 - share * dual)
         X, y, S = point.X + direction.X * primal, point.y + direction.y * dual, point.S + direction.S * dual
         return self._iterate(midpoints(X), midpoints(y), midpoints(S), remaining, bits)
+
+    def _lengths(self, direction: Direction, share: float) -> tuple[float, float]:
+        """The steps of both sides that go this share of the way to the boundary, or the whole way of 1."""
+        primal, dual = (min(share * length, 1.0) for length in direction.lengths)
+        return (min(primal, dual),) * 2 if self.in_step else (primal, dual)
 
     def _iterate(
         self, X: Balls, y: Balls, S: Balls, remaining: tuple[float, float], bits: int
@@ -132,13 +144,13 @@ class _Newton:
         return Iterate(X, y, S, (of_X, of_S), remaining, mu, bits) if sound else None
 
     def _direction(
-        self, point: Iterate, M: arb_mat, inverse_S: list[Balls], target: Balls
+        self, point: Iterate, M: arb_mat, inverse_S: list[Balls], target: Balls, share: float
     ) -> Direction | None:
-        """The step that removes both residuals, with ΔX + sym(XΔS·S⁻¹) = `target` on the cones."""
+        """The step that removes a `share` of both residuals, with ΔX + sym(XΔS·S⁻¹) = `target`."""
         self._check_time()
         sdp, conic = self.sdp, self.sdp.conic
-        primal = midpoints(sdp.b - sdp.apply(point.X))
-        dual = midpoints(sdp.c - point.S - sdp.adjoint(point.y))
+        primal = midpoints((sdp.b - sdp.apply(point.X)) * share)
+        dual = midpoints((sdp.c - point.S - sdp.adjoint(point.y)) * share)
         target = np.concatenate([target[:conic], zeros(sdp.layout.free)])
         right = np.concatenate(
             [primal - sdp.apply(target - self._products(point.X, dual, inverse_S)), dual[conic:]]

@@ -12,7 +12,7 @@ from .examples import Example, sdp1, sdp2, sdp3
 from .families import hamming_theta, random_maxcut, sum_of_squares
 from .polynomial import banded, moment
 from .sdp import SDP
-from .troubles import chain, gap, partition, stiff, weak
+from .troubles import chain, gap, partition, stiff, thin, weak
 
 
 def _hamming(bits: int = 6, *distances: int, dtype: DTypeLike) -> SDP:
@@ -36,6 +36,7 @@ _FAMILIES: dict[str, tuple[str, int, Callable[..., SDP]]] = {
     "degenerate": ("degenerate-N[-M[-SEED]]", 3, _problem_of(degenerate)),
     "trap": ("trap-N[-M[-SEED]]", 3, _problem_of(degenerate, trap=1e-3)),
     "partition": ("partition-NODES[-SEED]", 2, partition),
+    "thin": ("thin-N[-SEED]", 2, thin),
     "chain": ("chain-DEGREE[-SEED]", 2, chain),
     "stiff": ("stiff-N[-SEED]", 2, stiff),
     "gap": ("gap-N[-SEED]", 2, gap),

@@ -24,6 +24,12 @@ def partition(n: int = 15, seed: int = 0, *, dtype: DTypeLike | None = None) -> 
     return SDP.from_dense((np.diag(weights.sum(axis=1)) - weights) / 4, A, np.r_[np.ones(n), 0], dtype=dtype)
 
 
+def thin(n: int = 15, seed: int = 0, *, dtype: DTypeLike | None = None) -> SDP:
+    """`partition` with ⟨11ᵀ, X⟩ = 2⁻⁴⁰. The least eigenvalue of a feasible X can be 2⁻⁴⁰/n, and no more."""
+    bisection = partition(n, seed, dtype=dtype)
+    return bisection.replace(b=np.r_[np.ones(n), 2.0**-40].astype(bisection.dtype))
+
+
 def chain(degree: int = 2, seed: int = 0, *, dtype: DTypeLike | None = None) -> SDP:
     """A feasibility problem of the given singularity degree, in a random basis.
 

@@ -83,6 +83,10 @@ class Driver:
         finally:
             self._deadline = math.inf
 
+    def postpone(self, seconds: float) -> None:
+        """Move the deadline of the present `until` back. The job's time limit stays."""
+        self._deadline += seconds
+
     def run(self, engine: Engine, init: Any, max_iters: int, phase: str, label: str | None = None) -> Leg:
         """Iterate to `max_iters`, from the checkpoint of this `phase` if the folder has one.
 

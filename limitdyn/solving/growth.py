@@ -37,7 +37,7 @@ def growing_side(task: Task, solution: Solution) -> int | None:
         return None
     for side, V, steps in ((DUAL, S, history.dS), (PRIMAL, X, history.dX)):
         earlier, last = stretches @ np.nan_to_num(steps)
-        if 0 < earlier < last and last > far * max(np.linalg.norm(V), 1):
+        if 0 < earlier < last and last > far * max(float(np.linalg.norm(V)), 1):
             return side
     return None
 

@@ -54,7 +54,7 @@ def test_without_time_every_test_is_named_and_nothing_is_claimed(capsys):
 
 
 def test_a_test_that_never_ends_leaves_time_for_the_answer(monkeypatch):
-    def endless(job, scale):
+    def endless(job, budget, scale):
         while True:
             time.sleep(0.01)
             job.driver.check()

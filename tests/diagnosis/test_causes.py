@@ -17,6 +17,7 @@ FAMILIES = {
     "chain-2": "no_strict_pair",
     "chain-3": "no_strict_pair",
     "stiff-6": "ill_conditioned",
+    "thin-9": "thin_interior",
     "gap-5": "duality_gap",
     "weak-5": "weakly_infeasible",
 }
