@@ -5,6 +5,7 @@ import functools
 import os
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -25,6 +26,9 @@ from .diagnosis.words import describe
 from .formats.load import load
 from .problem.catalogue import BUILTINS
 from .problem.sdp import SDP
+from .proof import verify as proof
+from .proof.bounds import DEFAULT_TOL
+from .proof.stored import problem_of
 from .psd.projectors import PROJECTIONS
 from .runs.job import Options, run_job
 from .runs.process import configure, mend_cache, show_every_cache_warning
@@ -39,6 +43,11 @@ _SPLITTINGS: dict[str, Callable[[float], Splitting]] = {"admm": ADMM, "sgs": SGS
 _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTINS)}."
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
+
+_field_option = click.option("--field", help="Which problem of a MATLAB file, as in SDP.sdpt3.")
+_ignore_option = click.option(
+    "--ignore", multiple=True, metavar="NAME", help="Leave out a MATLAB file's variable."
+)
 
 
 class _Program(click.Group):
@@ -116,8 +125,8 @@ def _run_options(max_iters: int, tol: str) -> Callable:
         click.option(
             "--float32", is_flag=True, help="Compute in single precision, which cannot resolve a stall."
         ),
-        click.option("--field", help="Which problem of a MATLAB file, as in SDP.sdpt3."),
-        click.option("--ignore", multiple=True, metavar="NAME", help="Leave out a MATLAB file's variable."),
+        _field_option,
+        _ignore_option,
         click.option(
             "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
         ),
@@ -208,6 +217,43 @@ def diagnose(
     job = functools.partial(diagnosis.diagnose_job, diagnosis.Experiments(ramp_iters, test_time=test_time))
     problem = diagnosis.DEMONSTRATION if problem is None else problem
     _execute(job, problem, max_iters=usual if max_iters is None else max_iters, **options)
+
+
+@main.command(epilog=_EPILOG)
+@click.argument("problem")
+@click.option("--run", "folder", metavar="DIR", help="Start from the run in this folder, finished or not.")
+@click.option(
+    "--tol", type=float, default=DEFAULT_TOL, show_default=True, help="Stop once the bounds are this close."
+)
+@click.option("--time-limit", type=float, metavar="SECONDS", help="Give the best bounds after this long.")
+@_field_option
+@_ignore_option
+@_json_option
+def verify(
+    problem: str,
+    folder: str | None,
+    field: str | None,
+    ignore: tuple[str, ...],
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Prove a lower and an upper bound on the optimal value of PROBLEM, or of a run's folder."""
+    began = time.monotonic()
+    if os.path.isdir(problem):
+        sdp, name = problem_of(problem)
+        folder = folder or problem
+    else:
+        sdp = load(problem, field=field, ignore=ignore, factor=False)
+        name = Path(problem).name
+    bounds = proof.verify(sdp, folder, **options)
+    if as_json:
+        facts = {"problem": name, "n": sdp.n, "m": sdp.m, "convention": sdp.convention, "tol": options["tol"]}
+        seconds = time.monotonic() - began
+        click.echo(to_json({**facts, "bounds": bounds.report(), "seconds": seconds, "version": __version__}))
+    else:
+        click.echo(f"{printable(name)}: n = {sdp.n}, m = {sdp.m}\n{bounds}")
+    if (bounds.reason or "").startswith(proof.INTERRUPTED):
+        sys.exit(INTERRUPTED)
 
 
 @main.command()

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..problem.sdp import SDP, host_problem, on_host
 from .infeasibility import feasibility, has_ray_against
 from .prover import Prover
 from .rounding import Values, arithmetic_is_sound
-from .search import SIEVES, Reduced, new_prover, origin_of, search
+from .search import SIEVES, Reduced, in_float64, in_more_digits, new_prover, origin_of
 from .tally import Effort
 
 DEFAULT_TOL = 1e-6
@@ -41,10 +42,21 @@ class Bounds:
     upper: float
     reason: str | None = None
 
+    def __str__(self) -> str:
+        """The bounds with all their digits, since rounding them could make them false."""
+        return "\n".join([f"{self.lower!r} ≤ optimal value ≤ {self.upper!r}", *filter(None, [self.reason])])
+
     def report(self) -> dict[str, Any]:
         """The bounds for JSON, which has no infinite numbers: those are the strings "inf" and "-inf"."""
         fields = dataclasses.asdict(self).items()
         return {name: str(value) if value in (math.inf, -math.inf) else value for name, value in fields}
+
+
+def negated(bounds: Bounds) -> Bounds:
+    """The bounds on the negative of the value."""
+    other = {"lower": "upper", "upper": "lower"}
+    reason = bounds.reason and re.sub("lower|upper", lambda word: other[word[0]], bounds.reason)
+    return Bounds(-bounds.upper, -bounds.lower, reason)
 
 
 def bounds_of(
@@ -62,7 +74,7 @@ def bounds_of(
         return Bounds(-math.inf, math.inf, "this process flushes tiny numbers or does not round to nearest")
     effort = Effort(stop, seconds)
     primal = DUAL if sdp.convention == "sdpa" else PRIMAL
-    with np.errstate(all="ignore"), _in_float64():
+    with np.errstate(all="ignore"), _with_x64():
         exact = _as_loaded(sdp)
         suspect = _suspect(solution, primal)
         reduced = Reduced.of(exact, _point(exact, solution, suspect), primal)
@@ -70,17 +82,16 @@ def bounds_of(
             return _infeasible(primal, "the signs of the data")
         prover = new_prover(reduced.sdp, tol)
         try:
-            if infinite := _infinite_value(prover, reduced.point, primal, suspect, effort):
+            if infinite := _search(prover, reduced.point, primal, suspect, effort):
                 return infinite
-            search(prover, reduced.point, effort)
         except OutOfTime:
             effort.notes.append("the search was stopped before its end")
         upper, lower = prover.tally.bounds
-        reason = _reason(prover, primal, effort)
-    return Bounds(lower, upper, reason) if primal == PRIMAL else Bounds(-upper, -lower, reason)
+        bounds = Bounds(lower, upper, _reason(prover, effort))
+    return bounds if primal == PRIMAL else negated(bounds)
 
 
-def _in_float64() -> contextlib.AbstractContextManager:
+def _with_x64() -> contextlib.AbstractContextManager:
     """Units and factors pass through JAX's arrays, which a float32 program would otherwise round."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(True)
@@ -111,6 +122,18 @@ def _point(sdp: SDP, solution: Solution | None, suspect: int | None) -> Point:
     return Point(X, np.asarray(source.y, float), X)
 
 
+def _search(prover: Prover, point: Point, primal: int, suspect: int | None, effort: Effort) -> Bounds | None:
+    """Tighten the prover's tally, or return the bounds of a value that is proved infinite."""
+    if infinite := _infinite_value(prover, point, primal, suspect, effort):
+        return infinite
+    provers = in_float64(prover, point, effort)
+    for side in (side for side in prover.suspects if side != suspect and not prover.tally.has(side)):
+        if infinite := _infinite_value(prover, origin_of(prover.given), primal, side, effort):
+            return infinite
+    in_more_digits(provers, effort)
+    return None
+
+
 def _infinite_value(
     prover: Prover, point: Point, primal: int, suspect: int | None, effort: Effort
 ) -> Bounds | None:
@@ -121,7 +144,7 @@ def _infinite_value(
         return _infeasible(primal, "a ray")
     if not by_ray and not ((sieve := SIEVES[dual].find(prover.given)) and sieve.contradiction):
         if suspect is not None:
-            effort.notes.append(f"the run found a ray against every {_NAMES[suspect]}, but it was not proved")
+            effort.notes.append(f"no {_NAMES[suspect]} seems feasible, but no ray was proved")
         return None
     # A ray carries any feasible point away. Without one, it takes an interior to rule out a duality gap.
     feasible, strictly = feasibility(prover.given, primal, origin_of(prover.given), effort)
@@ -137,13 +160,13 @@ def _infeasible(primal: int, proof: str) -> Bounds:
     return Bounds(math.inf, math.inf, reason)
 
 
-def _reason(prover: Prover, primal: int, effort: Effort) -> str | None:
+def _reason(prover: Prover, effort: Effort) -> str | None:
     tally = prover.tally
     if tally.is_closed:
         return None
     parts = []
-    for side in (side for side in (1 - primal, primal) if not tally.has(side)):
-        bound = "upper" if side == primal else "lower"
+    for side in (side for side in (DUAL, PRIMAL) if not tally.has(side)):
+        bound = "upper" if side == PRIMAL else "lower"
         part = f"no {bound} bound, since no {_NAMES[side]} was proved feasible"
         if effort.stop():
             parts.append(part)

@@ -1,5 +1,6 @@
 """Candidates for the prover: from a given point, and from the central path. Nothing here is trusted."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -11,6 +12,7 @@ from ..newton.metric import Metric
 from ..newton.plan import STEPS, Plan, plan_path
 from ..newton.step import newton_step
 from ..newton.system import System
+from ..presolve.restriction import Restriction
 from ..presolve.step import DUAL, PRIMAL
 from ..problem.sdp import SDP
 from .prover import Prover
@@ -18,12 +20,13 @@ from .rounding import EPS, Values
 from .tally import Effort
 
 _FIRST_LOSS = 0.1  # of the tolerance: what the first move towards the interior gives up
-_GROWTH = 4.0  # from one such move to the next
+_CLOSE_ENOUGH = 1.3  # times the shortest such move that fails, at which bisection ends
 _LEAST_SHARE = 1e-14  # of the way to the interior; rounding would undo less
 _DEPTHS = 2.0, 64.0, 4096.0  # multiples of the identity to aim at, against a point's mean diagonal
 _FLOPS = 2e10  # in a second on one core. Decisions rest on this, and not on a clock
 _MOST_STEPS = 100
 _PATIENCE = 5  # steps in which μ does not fall by a tenth
+_RAY = 1e6  # an objective, in the problem's units, at which a path seems to head for a ray
 _LAST_GAP = 0.01  # of the tolerance, at which a path has no more to give
 
 
@@ -47,15 +50,28 @@ def from_path(prover: Prover, effort: Effort) -> None:
     tally = prover.tally
     if not prover.open_sides:
         return
-    for point, system in path_of(prover.factored, effort):
+    kept, sdp = for_path(prover)
+    for point, system in path_of(sdp, effort):
         gap = prover.unscaled(point.scaled @ point.scaled / point.tau**2)
-        candidates = _without_residuals(prover.factored, point, system)
+        gains = {PRIMAL: sdp.b @ point.y, DUAL: -(sdp.c @ point.X)}
+        prover.suspects = [side for side, gain in gains.items() if gain > _RAY * point.tau]
+        X, y = _without_residuals(sdp, point, system)
+        candidates = np.asarray(kept.pad(X)), y
         for side in prover.open_sides:
             candidate = candidates[side]
             if tally.improves(side, prover.value(side, candidate)) and not prover.proves(side, candidate):
                 _approach(prover, side, candidate, gap, effort)
         if tally.is_closed or gap < _LAST_GAP * tally.slack(prover.value(DUAL, candidates[DUAL])) < math.inf:
             return
+
+
+def for_path(prover: Prover) -> tuple[Restriction, SDP]:
+    """The scaled problem without the free variables that depend on others, which would break the path."""
+    layout = prover.sdp.layout
+    free = layout.size - layout.free + prover.equations[DUAL].kept
+    kept = Restriction(prover.sdp, layout.heads[: layout.order - layout.free], free, np.arange(prover.sdp.m))
+    sdp = prover.sdp if len(free) == layout.free else kept.problem()
+    return kept, dataclasses.replace(sdp, gram=prover.gram)
 
 
 def path_of(sdp: SDP, effort: Effort) -> Iterator[tuple[Point, System]]:
@@ -103,7 +119,7 @@ def _without_residuals(sdp: SDP, point: Point, system: System) -> tuple[Values, 
 
 def _centres(prover: Prover, side: int, candidate: Values) -> Iterator[Values]:
     """The solutions of a side's equations whose matrices are nearest to some multiples of the identity."""
-    sdp = prover.factored
+    sdp = prover.sdp
     layout = sdp.layout
     conic = np.arange(layout.order) < layout.order - layout.free
     identity = np.asarray(diagonal_matrix(layout, conic.astype(float)))
@@ -113,7 +129,7 @@ def _centres(prover: Prover, side: int, candidate: Values) -> Iterator[Values]:
         if side == PRIMAL:
             centre = depth * size * identity
         else:
-            centre = candidate - depth * size * sdp.gram.solve(sdp.A(identity))
+            centre = candidate - depth * size * prover.gram.solve(sdp.A(identity))
         yield prover.equations[side].projected(centre)
 
 
@@ -128,7 +144,13 @@ def _approach(prover: Prover, side: int, candidate: Values, error: float, effort
     value = prover.value(side, candidate)
     distance = abs(prover.value(side, centre) - value)
     loss = max(error, prover.tally.slack(value)) * _FIRST_LOSS
-    share = max(loss / distance, _LEAST_SHARE) if distance > 0 else 1
-    while share < 1 and not prover.proves(side, candidate + share * (centre - candidate)):
+    near = max(loss / distance, _LEAST_SHARE) if distance > 0 else 1.0
+    far = 1.0
+    share = near
+    while far > _CLOSE_ENOUGH * near:
         effort.check()
-        share = min(_GROWTH * share, 1 if share > 0.9 else (1 + share) / 2)
+        if prover.proves(side, candidate + share * (centre - candidate)):
+            far = share
+        else:
+            near = share
+        share = math.sqrt(near * far)

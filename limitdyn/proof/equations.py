@@ -60,7 +60,7 @@ class Equations:
         rounding = (np.diff(self.matrix.indptr) + 2) * EPS * sizes
         left = np.abs(missed.middle - self.matrix @ step) + rounding + missed.radius
         middle = vector + step
-        return Ball(middle, EPS * np.abs(middle) + (2 * left[self._kept].sum() / self._floor + TINY))
+        return Ball(middle, EPS * np.abs(middle) + (2 * left[self.kept].sum() / self._floor + TINY))
 
     @property
     def is_provable(self) -> bool:
@@ -78,12 +78,13 @@ class Equations:
         return self._transposed @ self.gram.solve(missed)
 
     @functools.cached_property
-    def _kept(self) -> Int[np.ndarray, " kept"]:
-        return np.flatnonzero(self.gram.weights)
+    def kept(self) -> Int[np.ndarray, " kept"]:
+        """The rows that seem independent, and to span the others."""
+        return np.flatnonzero(self.gram.weights) if self.matrix.nnz else np.arange(0)
 
     @functools.cached_property
     def _floor(self) -> float:
-        return singular_value_floor(self.matrix[self._kept]) if len(self._kept) else 0.0
+        return singular_value_floor(self.matrix[self.kept]) if len(self.kept) else 0.0
 
     @functools.cached_property
     def _consistency(self) -> bool | None:

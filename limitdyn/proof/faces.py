@@ -12,7 +12,7 @@ from ..presolve.restriction import Restriction
 from ..presolve.step import PRIMAL
 from ..problem.blocks import Layout
 from ..problem.sdp import SDP, host_problem
-from .candidates import path_of
+from .candidates import for_path, path_of
 from .prover import Prover
 from .rational import cleared_rows
 from .rounding import EPS, Values, product
@@ -26,13 +26,14 @@ _NOISES = 1e-8, 1e-5, 3e-4  # in a kernel's entries. One that takes several roun
 
 def on_exact_face(prover: Prover, side: int, effort: Effort) -> SDP | None:
     """The given problem with this side held to the face that its feasible set seems to span, if any."""
-    pair = _most_interior(prover.factored, side, effort)
+    sdp = for_path(prover)[1]
+    pair = _most_interior(sdp, side, effort)
     if pair is None:
         return None
     layout = prover.sdp.layout
     bases = []
     removed = np.zeros(layout.order, bool)
-    for rows, own, other in _blocks(layout, *pair):
+    for rows, own, other in _blocks(sdp.layout, *pair):
         found = _basis(own, other, side)
         if found is None:
             return None

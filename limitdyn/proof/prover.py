@@ -1,6 +1,5 @@
 """The judge of candidates: a bound counts only if a strictly feasible point is proved to lie next to one."""
 
-import dataclasses
 import functools
 import math
 import operator
@@ -11,6 +10,7 @@ import scipy.sparse as sp
 from ..base.backend import to_numpy
 from ..presolve.equilibration import Equilibration, equilibrate
 from ..presolve.step import DUAL, PRIMAL
+from ..problem.gram import Gram
 from ..problem.sdp import SDP, host_problem
 from .definite import is_interior
 from .equations import Equations
@@ -33,7 +33,8 @@ class Prover:
         if scaled is None:
             self.units = Equilibration.identity(given)
         self.sdp = scaled or given
-        self.interior: dict[int, Values] = {}  # the best candidate that was proved on each side
+        self.interior: dict[int, Values] = {}  # the last candidate that was proved on each side
+        self.suspects: list[int] = []  # the sides that the last point of a path seemed to rule out
         self._power = int(_exponents(self.units.primal) + _exponents(self.units.dual))
         self._A = self.sdp.A.to_scipy()
         self._columns = self._A.T.tocoo()
@@ -47,9 +48,10 @@ class Prover:
         return Equations(self._A, b), Equations(sp.csr_array(self._A[:, first:].T), c[first:])
 
     @functools.cached_property
-    def factored(self) -> SDP:
+    def gram(self) -> Gram:
+        """An approximate solve with 𝒜𝒜*."""
         rows = self.equations[PRIMAL]
-        return dataclasses.replace(self.sdp, gram=rows.gram.scale_rows(np.ldexp(1.0, -rows.exponents)))
+        return rows.gram.scale_rows(np.ldexp(1.0, -rows.exponents))
 
     @property
     def open_sides(self) -> list[int]:

@@ -36,11 +36,10 @@ class Reduced(NamedTuple):
         return cls(sdp, point)
 
 
-def search(prover: Prover, point: Point, effort: Effort) -> None:
-    """Tighten the prover's tally until it is closed or no stage is left."""
-    provers = in_float64(prover, point, effort)
+def in_more_digits(provers: list[Prover], effort: Effort) -> None:
+    """Run the last stage, on the smallest face first, until the tally is closed."""
     for each in reversed(provers):
-        if not prover.tally.is_closed:
+        if not each.tally.is_closed:
             from_more_digits(each, effort)
 
 

@@ -3,7 +3,6 @@
 import math
 import os
 import signal
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,13 +11,15 @@ import numpy as np
 from ..admm.solution import Solution
 from ..base.arrays import check_positive, is_traced
 from ..base.errors import InputError
+from ..formats.conic import conic_data
 from ..formats.load import as_problem
 from ..problem.blocks import BlockMatrix
 from ..problem.sdp import SDP, check_problem
 from ..runs.driver import Driver
 from ..runs.job import Options, run_job
-from ..runs.store import Run, load_run
-from .bounds import DEFAULT_SECONDS, DEFAULT_TOL, Bounds, bounds_of
+from ..runs.store import Run
+from .bounds import DEFAULT_SECONDS, DEFAULT_TOL, Bounds, bounds_of, negated
+from .stored import problem_of, solution_in
 
 INTERRUPTED = "interrupted"  # how the reason begins after Ctrl-C
 
@@ -38,7 +39,8 @@ def verify(
     or tightness, but never makes a bound false. Ctrl-C ends the search, and returns the best bounds so far.
 
     Args:
-        sdp: an `SDP`, a file, a built-in name or a CVXPY problem.
+        sdp: an `SDP`, a file, a built-in name, a CVXPY problem, or the folder of a run whose problem can be
+            found by its name. A CVXPY problem's bounds have its own sign and constant.
         solution: a `Solution` of any method, a `Run` or its folder, finished or not. By default the method
             "auto" finds one.
         tol: the search ends once the bounds are this close, relative to their size.
@@ -47,6 +49,9 @@ def verify(
     """
     check_positive(tol, "tol")
     driver = Driver(time_limit)
+    if isinstance(sdp, str | os.PathLike) and os.path.isdir(os.path.expanduser(sdp)):
+        solution = sdp if solution is None else solution
+        sdp = problem_of(sdp)[0]
     problem = as_problem(sdp)[0]
     check_problem(problem)
     if is_traced(problem, solution, tol):
@@ -58,9 +63,22 @@ def verify(
             bounds = bounds_of(problem, point, float(tol), driver.must_stop, seconds)
     finally:
         driver.signals.pass_on([signal.SIGTERM])
+    if hasattr(sdp, "get_problem_data"):
+        bounds = _of_model(sdp, bounds)
     if driver.interrupted and bounds.reason:
         bounds = Bounds(bounds.lower, bounds.upper, f"{INTERRUPTED}; {bounds.reason}")
     return bounds
+
+
+def _of_model(model: Any, bounds: Bounds) -> Bounds:
+    """The bounds of a CVXPY problem's conic form, with the constant and the sign that it lacks."""
+    constant = float(conic_data(model)["param_prob"].apply_parameters()[1])
+    lower, upper = (
+        math.nextafter(bound + constant, outwards) if constant and math.isfinite(bound) else bound
+        for bound, outwards in ((bounds.lower, -math.inf), (bounds.upper, math.inf))
+    )
+    shifted = Bounds(lower, upper, bounds.reason)
+    return negated(shifted) if model.objective.NAME == "maximize" else shifted
 
 
 def _solved(sdp: SDP, driver: Driver) -> Solution:
@@ -74,7 +92,7 @@ def _solved(sdp: SDP, driver: Driver) -> Solution:
 def _checked(sdp: SDP, given: Any) -> Solution:
     """The solution in what was given, which must have the problem's shapes."""
     if isinstance(given, str | os.PathLike):
-        given = load_run(Path(given))
+        given = solution_in(given, sdp)
     solution = given.solution if isinstance(given, Run) else given
     if not isinstance(solution, Solution):
         raise InputError(f"expected a Solution, a Run or a run's folder, not {type(given).__name__}")

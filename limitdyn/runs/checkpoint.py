@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ..admm.sigma import Scheduled
+from ..admm.solution import Solution
 from ..base.backend import to_numpy
 from ..base.errors import InputError, StorageError
 from ..base.files import digest, digest_of, named_leaves, read_archive, sampled, write_archive
@@ -17,6 +18,7 @@ from ..presolve.equilibration import Equilibration, equilibrate
 from ..presolve.plan import KINDS, Record
 from ..problem.sdp import SDP
 from ..solving.engine import Engine
+from ..solving.options import prepare, with_records
 from ..solving.phases import RunState
 from ..solving.presolved import Presolved
 from ..solving.task import Task
@@ -127,6 +129,27 @@ def _with_projectors(saved: Arrays, fresh: Arrays) -> Arrays:
         for arrays in (saved, fresh)
     )
     return saved if old == new else saved | {name: np.asarray(fresh[name]) for name in new}
+
+
+class _OfAnyOptions(Checkpoint):
+    """Reads the point of a run whose options are not known. What does not fit is left as it starts."""
+
+    def _changes(self, header: dict) -> list[str]:
+        return []
+
+    def _leaf(self, name: str, like: np.ndarray, saved: Arrays) -> np.ndarray:
+        array = saved.get(name, like)
+        return array if (array.shape, array.dtype) == (like.shape, like.dtype) else like
+
+
+def stored_solution(path: Path, sdp: SDP) -> Solution:
+    """Where the run in a checkpoint stands. After options that change the iterate's meaning, it is poor."""
+    if not is_checkpoint_of(path, sdp):
+        raise InputError(f"{path} belongs to a run with a different problem")
+    task, first = prepare(sdp, method=stored_method(path))
+    task = with_records(task, 1, None)
+    engine, state, _ = _OfAnyOptions(path, task, first).load(Engine(Presolved.of(task, first)))
+    return engine.restored(state).solution
 
 
 def stored_method(path: Path) -> str | None:
