@@ -29,7 +29,7 @@ def problem_of(folder: str | os.PathLike) -> tuple[SDP, str]:
     if not ((folder / REPORT).is_file() or (folder / MAIN).is_file()):
         raise InputError(f"{folder} is a folder, but holds no run")
     name = Path(str(read_json(folder / REPORT).get("problem"))).name if (folder / REPORT).is_file() else ""
-    files = [place / name for place in (folder, folder.parent, Path()) if os.path.isfile(place / name)]
+    files = [str(place / name) for place in (folder, folder.parent, Path()) if os.path.isfile(place / name)]
     for source in [*files, *[name] * is_builtin(name)]:
         sdp = load(source, factor=False)
         if is_checkpoint_of(folder / MAIN, sdp):

@@ -25,11 +25,13 @@ class Effort:
             raise OutOfTime
 
     def affords(self, stage: str, seconds: float) -> bool:
-        if self.seconds < seconds < math.inf:
-            self.notes.append(f"{stage} would take about {seconds:.2g} s; a time limit above that allows it")
-        elif seconds == math.inf:
-            self.notes.append(f"the problem is too large for {stage}")
-        return seconds <= self.seconds and seconds < math.inf
+        """Whether a stage may start at this price. The first refusal of each is noted."""
+        if seconds <= self.seconds and seconds < math.inf:
+            return True
+        if not any(stage in note for note in self.notes):
+            slow = f"{stage} would take about {max(seconds, 1):.0f} s, which a larger time limit allows"
+            self.notes.append(slow if seconds < math.inf else f"the problem is too large for {stage}")
+        return False
 
 
 @dataclasses.dataclass

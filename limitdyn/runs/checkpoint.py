@@ -146,7 +146,7 @@ def stored_solution(path: Path, sdp: SDP) -> Solution:
     """Where the run in a checkpoint stands. After options that change the iterate's meaning, it is poor."""
     if not is_checkpoint_of(path, sdp):
         raise InputError(f"{path} belongs to a run with a different problem")
-    task, first = prepare(sdp, method=stored_method(path))
+    task, first = prepare(sdp, method=str(stored_method(path)))
     task = with_records(task, 1, None)
     engine, state, _ = _OfAnyOptions(path, task, first).load(Engine(Presolved.of(task, first)))
     return engine.restored(state).solution
