@@ -64,17 +64,20 @@ def with_harmless_blocks(data):
     )
 
 
-def hidden(data, seed, condition=3.0):
-    """The same values, after a congruence of each PSD block and a mix of the rows, in other units."""
+def hidden(data, seed, condition=3.0, mixing=None):
+    """The same values, after a congruence of each PSD block and a mix of the rows, in other units.
+
+    Both have this `condition` number, unless `mixing` gives the rows another.
+    """
     rng = np.random.default_rng(seed)
 
-    def basis(n):
+    def basis(n, condition):
         left, right = (scipy.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2))
         return left * np.geomspace(1, condition, n) @ right
 
-    mix, C, A = 10 ** rng.uniform(-2, 2, (len(data.b), 1)) * basis(len(data.b)), [], []
+    mix, C, A = 10 ** rng.uniform(-2, 2, (len(data.b), 1)) * basis(len(data.b), mixing or condition), [], []
     for cost, rows in zip(data.C, data.A, strict=True):
-        T, rows = basis(len(cost)), np.tensordot(mix, rows, 1)
+        T, rows = basis(len(cost), condition), np.tensordot(mix, rows, 1)
         C.append(T @ cost @ T.T if cost.ndim == 2 else cost)
         A.append(T @ rows @ T.T if cost.ndim == 2 else rows)
     return Data(C, A, mix @ data.b, data.kinds)

@@ -19,6 +19,7 @@ from ..presolve.sieve import Sieve
 from ..presolve.step import DUAL, PRIMAL, Point
 from ..problem.sdp import SDP, as_stated, check_problem, from_host, on_host, with_factor
 from .duality import Duality, duality_of
+from .exactly import with_proof
 from .kernel import Kernel
 from .shape import Shape
 from .slater import Side, judge_side, restored_certificate, with_sieve
@@ -157,7 +158,7 @@ class Survey:
     def duality(self) -> Duality:
         """Facial reduction is asked only if neither a solution nor Slater's theorem settles it."""
         if sieve := self.contradiction:
-            return self._infeasible(sieve)
+            return with_proof(self.host, self._infeasible(sieve), self._stop)
         sound = Duality(feasible=(True, True))
         if self.path.has_limit(PRIMAL) and self.path.has_limit(DUAL):
             return sound
@@ -166,7 +167,7 @@ class Survey:
             return sound
         if self.missed_face and sides[1 - self.missed_face[0]].margin:
             return sound
-        return duality_of(self.sdp, self.scale, self._stop)
+        return with_proof(self.host, duality_of(self.sdp, self.scale, self._stop), self._stop)
 
     def _infeasible(self, sieve: Sieve) -> Duality:
         """The sieved side is weakly infeasible, unless the sieve or the path has found a ray."""
