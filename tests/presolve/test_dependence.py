@@ -186,6 +186,7 @@ def test_thin_models_get_their_values(gap):
     assert wedge.status == "optimal" and first.value < 1e-6 and second.value > 1 - 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:X was still growing")  # as it can along nearly dependent columns
 @pytest.mark.parametrize(("degree", "first"), [(2, 2000.0), (3, 2000.0), (5, 100.0), (9, 0.0)])
 def test_a_polynomial_trend_is_fitted(degree, first):
     assert trend(degree, first).solve(solver=Solver(method="newton")) == pytest.approx(0, abs=1e-6)

@@ -133,10 +133,8 @@ def test_a_limit_is_reported_and_a_warm_start_carries_on():
 
 @pytest.mark.parametrize(("r_local", "status"), [(1e-6, cp.OPTIMAL_INACCURATE), (1e-4, None)])
 def test_inaccurate_needs_real_closeness(r_local, status):
-    assert (
-        _status(ld.Run(None, {"status": "no_progress", "tol": 1e-8, "r_max": 1e-7, "r_local": r_local}))
-        == status
-    )
+    report = {"status": "no_progress", "face_side": None, "tol": 1e-8, "r_max": 1e-7, "r_local": r_local}
+    assert _status(ld.sdp3().sdp, ld.Run(None, report)) == status
 
 
 def test_an_objective_that_nothing_holds():
