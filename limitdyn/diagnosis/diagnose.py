@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..base.arrays import check_count, check_positive, epsilon
 from ..base.errors import InputError
 from ..base.status import is_infeasible
 from ..problem.blocks import Matrix
+from ..proof.bounds import Bounds, bounds_of
 from ..runs.job import Job, Options, solved_job
 from ..runs.report import RunReport
 from ..runs.store import FIGURE, Run, save_run
@@ -35,6 +37,7 @@ DEMONSTRATION, DEMONSTRATION_ITERS = "trap-12-39-2", 4000
 DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
 _LEAST_ON_FACE = 5000  # iterations
+_LEAST_FOR_BOUNDS = 5.0  # seconds that a stage of their search may always be priced at
 _MAIN_SHARE = 0.5  # of a time limit; the rest is kept for the ramp and the tests
 _WRONG_VALUE = (
     "ADMM met the tolerance at a wrong value, off the face that the signs of the data force. The result is "
@@ -83,6 +86,7 @@ class Experiments:
     forecast: bool = True
     escape: bool = True
     test_time: float | None = None
+    bounds: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +101,7 @@ class _Probes:
     face: FaceCure | None = None
     outlook: Outlook | None = None
     forecast: Series | None = None
+    bounds: Bounds | None = None
     left_out: tuple[LeftOut, ...] = ()
 
 
@@ -110,6 +115,7 @@ def diagnose(
     escape: bool = True,
     cause: bool = True,
     forecast: bool = True,
+    bounds: bool = True,
     test_time: float | None = None,
     sigma: Any = None,
     init: Matrix | Solution | None = None,
@@ -138,13 +144,14 @@ def diagnose(
         escape: whether to try cures: the method "auto" from the stalled point, and facial reduction.
         cause: whether to follow the central path for the cause of a stall, where the size allows.
         forecast: whether to fast-forward a stall to the tolerance, where the size allows.
+        bounds: whether to prove bounds on the optimal value of a stalled problem, where that is quick.
         test_time: seconds for the tests on a stall together; by default twice the run's, and at least 60.
             By default, paths in more digits that are priced below four minutes come on top.
         progress: also print each part of the text to standard error as soon as it is known.
     """
     if max_iters is None:
         max_iters = DEMONSTRATION_ITERS if problem is None else DEFAULT_MAX_ITERS
-    experiments = Experiments(ramp_iters, cause, explain, forecast, escape, test_time)
+    experiments = Experiments(ramp_iters, cause, explain, forecast, escape, test_time, bounds)
     say = functools.partial(print, file=sys.stderr, flush=True) if progress else None
     return diagnose_job(
         experiments, DEMONSTRATION if problem is None else problem, Options.among(locals()), say
@@ -219,6 +226,10 @@ def _probe(job: Job, experiments: Experiments, options: Options) -> Iterator[_Pr
         )
         for found in _after_ramp(job, budget, experiments, ramp, shared):
             yield dataclasses.replace(found, left_out=tuple(budget.left_out))
+        # The rounding of its data decides the value of an ill-posed problem, so bounds would mislead.
+        if experiments.bounds and found.proof is None and not found.finding.is_ill_posed:
+            bounds = _bounds(job, budget, experiments, found.way_out or job.solution)
+            yield dataclasses.replace(found, bounds=bounds, left_out=tuple(budget.left_out))
 
 
 def _after_ramp(
@@ -229,7 +240,7 @@ def _after_ramp(
         int(ramp.iterations),
     )
     yield (found := _Probes(ramp, finding=finding))
-    if finding.cause and finding.cause["kind"] in ILL_POSED:
+    if finding.is_ill_posed:
         return  # without a solution there is nothing to forecast or to reach
     if experiments.forecast:
         outlook, series = predict(job, budget, finding.ahead, shared)
@@ -247,6 +258,18 @@ def _after_ramp(
     if by_face:
         on_face = job, finding, max(length, _LEAST_ON_FACE), shared | {"splitting": None}
         yield dataclasses.replace(found, face=budget.attempt("face", 1, lambda: cure_by_face(*on_face)))
+
+
+def _bounds(job: Job, budget: Budget, experiments: Experiments, best: Solution) -> Bounds | None:
+    """Bounds from the best point. Unless the user gave the tests a time, no stage outlasts the run."""
+    driver = job.driver
+    seconds = experiments.test_time or max(_LEAST_FOR_BOUNDS, driver.seconds)
+
+    def prove() -> Bounds:
+        left = min(seconds, driver.deadline - time.monotonic())
+        return bounds_of(job.sdp, best, stop=driver.must_stop, seconds=left)
+
+    return budget.attempt("bounds", 1, prove)
 
 
 def _verdict_of_stall(job: Job, trend: evidence.Trend, found: _Probes) -> Verdict:
@@ -300,6 +323,7 @@ def _diagnosis(
         "forecast": found.outlook,
         "escape": None if found.way_out is None else _escape(found.way_out, found.note),
         "face": found.face,
+        "bounds": None if found.bounds is None else dataclasses.asdict(found.bounds),
         "left_out": list(found.left_out),
     }
     ramp, escape = (None if probe is None else probe.history for probe in (found.ramp, found.way_out))

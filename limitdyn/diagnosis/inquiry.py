@@ -19,6 +19,7 @@ from ..theory.explain import Explanation, NoAnchor
 from . import drift, probes
 from .budget import Budget
 from .causes import cause_on_path, kernel_evidence, solution_on_path, unknown
+from .ill_posed import ILL_POSED
 from .report import Anchor, Cause, FaceCure
 
 _ALWAYS_BEGUN = 1.0  # seconds of a path
@@ -35,6 +36,10 @@ class Finding:
     spectrum: dict[str, np.ndarray] | None = None
     survey: Survey | None = None
     ahead: History | None = None  # of real ADMM, beyond the run
+
+    @property
+    def is_ill_posed(self) -> bool:
+        return self.cause is not None and self.cause["kind"] in ILL_POSED
 
 
 def inquire(job: Job, budget: Budget, cause: bool, explain: bool, shared: dict) -> Finding:

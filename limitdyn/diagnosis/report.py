@@ -1,6 +1,6 @@
 """The types of a diagnosis's report. It is a plain dictionary, so that it is its own JSON."""
 
-from typing import Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from ..runs.report import RunReport
 
@@ -24,7 +24,16 @@ Kind = Literal[
     "unknown",
 ]
 Test = Literal[
-    "cause", "digits", "drift", "anchor", "anchor_check", "forecast", "forecast_check", "escape", "face"
+    "cause",
+    "digits",
+    "drift",
+    "anchor",
+    "anchor_check",
+    "forecast",
+    "forecast_check",
+    "escape",
+    "face",
+    "bounds",
 ]
 
 
@@ -131,4 +140,5 @@ class Report(RunReport):
     forecast: Outlook | None
     escape: Escape | None
     face: FaceCure | None
+    bounds: dict[str, Any] | None  # `lower`, `upper` and `reason`, as `verify` gives them
     left_out: list[LeftOut]

@@ -1,5 +1,7 @@
 """A report in plain words."""
 
+import decimal
+import math
 import textwrap
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -30,6 +32,7 @@ _TESTS = {
     "forecast_check": "the check of the forecast against real ADMM",
     "escape": "--method auto from the stalled point",
     "face": "the cure by facial reduction",
+    "bounds": "the search for proved bounds",
 }
 _REMEDIES = {
     "test_time": "--test-time inf (in Python, test_time=math.inf) gives the tests all the time they need.",
@@ -74,6 +77,7 @@ def describe(report: Report, final: bool = True) -> str:
             (_title(report.get("cause")), _cause(report)),
             ("Forecast", _forecast(report)),
             ("What to try", _cures(report)),
+            ("Proved bounds", _bounds(report)),
             ("Left out", _left_out(report) if final else []),
         ):
             lines += ["", title, *(_fill(item, "  - ") for item in items)] if items else []
@@ -255,6 +259,22 @@ def _cures(report: Report) -> list[str]:
             f"On your problem, face.lift of that has r_max {face['lifted_r_max']:.1e}."
         )
     return items
+
+
+def _bounds(report: Report) -> list[str]:
+    if not (bounds := report.get("bounds")):
+        return []
+    sides = (
+        ("at least", bounds["lower"], decimal.ROUND_FLOOR),
+        ("at most", bounds["upper"], decimal.ROUND_CEILING),
+    )
+    claims = [
+        f"{word} {decimal.Context(9, outwards).create_decimal(value):g}"
+        for word, value, outwards in sides
+        if value is not None and math.isfinite(value)
+    ]
+    items = [f"The optimal value is {' and '.join(claims)}."] if claims else []
+    return items + ([f"Note: {bounds['reason']}."] if bounds["reason"] else [])
 
 
 def _left_out(report: Report) -> list[str]:

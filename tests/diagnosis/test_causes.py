@@ -35,7 +35,13 @@ def disguised(name, seed):
 def test_nine_in_ten_are_right_and_the_rest_unknown(name):
     causes = [
         ld.diagnose(
-            disguised(name, seed), tol=1e-12, max_iters=3000, explain=False, escape=False, forecast=False
+            disguised(name, seed),
+            tol=1e-12,
+            max_iters=3000,
+            explain=False,
+            escape=False,
+            forecast=False,
+            bounds=False,
         ).cause
         for seed in range(10)
     ]
@@ -143,3 +149,12 @@ def test_a_path_that_cannot_end_in_time_is_not_begun(monkeypatch):
     diagnosis = ld.diagnose("stiff-6", max_iters=3000, explain=False, escape=False, forecast=False)
     assert diagnosis.cause["kind"] == "unknown" and "would take about" in diagnosis.cause["summary"]
     assert diagnosis.verdict != "second_order_stall" and "--test-time" in str(diagnosis)
+
+
+def test_a_diagnosis_proves_bounds_from_its_best_point():
+    sdp = ld.load("stiff-6")
+    diagnosis = ld.diagnose(sdp, max_iters=3000, explain=False, forecast=False)
+    bounds = diagnosis.report["bounds"]
+    value = float(ld.solve(sdp, method="newton").objective)
+    assert bounds["lower"] - 1e-7 <= value <= bounds["upper"] + 1e-7 < bounds["lower"] + 1e-4
+    assert "The optimal value is at least" in str(diagnosis)

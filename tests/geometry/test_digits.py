@@ -13,7 +13,7 @@ from limitdyn.geometry.exact import rounds_to_proof
 from limitdyn.presolve.step import DUAL, PRIMAL
 from limitdyn.problem.sdp import on_host
 
-QUICK = {"max_iters": 3000, "explain": False, "escape": False, "forecast": False}
+QUICK = {"max_iters": 3000, "explain": False, "escape": False, "forecast": False, "bounds": False}
 
 
 def nearly_degenerate(least, seed=0):
