@@ -46,7 +46,7 @@ def test_without_time_every_test_is_named_and_nothing_is_claimed(capsys):
     )
     assert report["left_out"] == [
         {"test": test, "flag": "--test-time", "keyword": "test_time"}
-        for test in ("cause", "anchor", "forecast", "escape")
+        for test in ("cause", "anchor", "forecast", "escape", "bounds")
     ]
     assert "--test-time inf" in str(diagnosis) and capsys.readouterr() == ("", "")
     with pytest.raises(ld.InputError, match="time for the tests"):
