@@ -17,6 +17,7 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..base.arrays import check_count, check_positive, epsilon
 from ..base.errors import InputError
+from ..base.placement import beside_inputs
 from ..base.status import is_infeasible
 from ..problem.blocks import Matrix
 from ..proof.bounds import Bounds, bounds_of
@@ -105,6 +106,7 @@ class _Probes:
     left_out: tuple[LeftOut, ...] = ()
 
 
+@beside_inputs
 def diagnose(
     problem: Any = None,
     *,

@@ -77,7 +77,9 @@ def inquire(job: Job, budget: Budget, cause: bool, explain: bool, shared: dict) 
 def face_may_cure(job: Job, finding: Finding) -> bool:
     """Whether the cause is one that a face can cure, and the reduction is cheap."""
     wanted = finding.cause and finding.cause["kind"] in ("unattained", "no_strict_pair")
-    return bool(wanted) and job.sdp.m * job.sdp.layout.size <= _FACE_ENTRIES
+    # Where small residuals hide a wrong value, they would on a face that is found in float64 too.
+    misled = finding.survey is not None and finding.survey.path.misled
+    return bool(wanted and not misled) and job.sdp.m * job.sdp.layout.size <= _FACE_ENTRIES
 
 
 def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> FaceCure | None:

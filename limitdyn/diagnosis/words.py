@@ -243,13 +243,14 @@ def _cures(report: Report) -> list[str]:
     escape, face, items = report["escape"], report.get("face"), []
     if escape:
         cure = "limitdyn solve --method auto (--accelerate on equilibrated data, then Newton)"
-        items.append(
-            f"From the stalled point, {cure if 'method' in escape else '--accelerate'} took r_max from "
-            f"{report['r_max']:.1e} to {number(escape['r_max'], '.1e')} in {_length(escape)}: "
-            f"{escape['status']}." + (f" It {escape['note']}." if escape.get("note") else "")
-        )
+        gain = f"took r_max from {report['r_max']:.1e} to {number(escape['r_max'], '.1e')}"
         if escape["status"] == "solved_on_face":
-            items[-1] += f" The optimal value is {escape['objective']:.9g}."
+            gain = f"found the optimal value {escape['objective']:.9g}"
+        items.append(
+            f"From the stalled point, {cure if 'method' in escape else '--accelerate'} {gain} in "
+            f"{_length(escape)}: {escape['status']}."
+            + (f" It {escape['note']}." if escape.get("note") else "")
+        )
     if face:
         items.append(
             f"face = ld.reduce_face(sdp) left n = {face['n']} and m = {face['m']}. There "

@@ -131,10 +131,12 @@ class DeepSurvey(Survey):
 
     def _settle(self, side: int, found: Side) -> Side:
         """What float64 `found`, once a missing or thin interior has been looked into."""
-        if (found.margin or 0) >= THIN or self.contradiction or self._bare_path.status.endswith("infeasible"):
+        if (found.margin or 0) >= THIN:
             return found
         if self._has_no_interior(side, found):
             return found._replace(exact=True)
+        if self.contradiction or self._bare_path.status.endswith("infeasible"):
+            return found
         try:
             thickness = self._in_digits(_MARGIN_STEPS, functools.partial(_thickness, side))
         except OutOfTime as refusal:

@@ -170,10 +170,14 @@ class Survey:
         return with_proof(self.host, duality_of(self.sdp, self.scale, self._stop), self._stop)
 
     def _infeasible(self, sieve: Sieve) -> Duality:
-        """The sieved side is weakly infeasible, unless the sieve or the path has found a ray."""
-        has_ray = rays_hold(self.sdp, Equilibration.identity(self.sdp), sieve.proof())
-        if has_ray or self._bare_path.status.endswith("infeasible"):
-            return Duality(doubt="the problem is infeasible or unbounded")
+        """The sieved side is weakly infeasible, unless there is a ray."""
+        infeasible = Duality(doubt="the problem is infeasible or unbounded")
+        if rays_hold(self.sdp, Equilibration.identity(self.sdp), sieve.proof()):
+            return infeasible
+        # A weakly infeasible side has points that are nearly rays, and the path may take one for a ray.
+        if self._bare_path.status.endswith("infeasible"):
+            reduced = duality_of(self.sdp, self.scale, self._stop)
+            return reduced if reduced.weak else infeasible
         rounds = int(sieve.rounds[-1]) + 1
         return Duality(weak=(sieve.side,), rounds=(rounds, rounds), by_signs=True)
 
