@@ -5,6 +5,7 @@ Direction Method of Multipliers for Semidefinite Programming". The public interf
 `__all__`, with `limitdyn.autodiff` and `limitdyn.cvxpy`. Importing it changes no JAX setting.
 """
 
+from . import _command as _command
 from . import autodiff
 from .admm.anderson import Anderson
 from .admm.history import History

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from . import __version__, autodiff
+from ._command import INTERRUPTED, imports_are_done
 from .admm.splitting import ADMM, PDHG, SGS, Splitting
 from .base.errors import InputError, InputWarning, StorageError
 from .base.files import to_json
@@ -37,7 +38,7 @@ from .runs.signals import can_handle
 from .runs.store import FIGURE, Run, load_run
 from .solving.options import DEFAULT_MAX_ITERS, METHODS
 
-BAD_INPUT, INTERRUPTED = 2, 130
+BAD_INPUT = 2
 CHECK_TOLERANCE = 1e-6
 _SPLITTINGS: dict[str, Callable[[float], Splitting]] = {"admm": ADMM, "sgs": SGS, "pdhg": PDHG}
 _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTINS)}."
@@ -67,6 +68,7 @@ def main(context: click.Context) -> None:
     if can_handle(signal.SIGTERM):
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # outside the loop too, it acts as Ctrl-C
     context.with_resource(plain_messages())
+    imports_are_done()
 
 
 @contextlib.contextmanager
