@@ -28,15 +28,12 @@ def namespace(*arrays: Any) -> ModuleType:
 
 
 def runs_on_host(*trees: Any) -> bool:
-    """Whether the data are concrete and on a CPU, where compiling would cost more than it saves."""
-    if is_traced(trees) or under_trace():
-        return False
-    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array))
-    return all(device.platform == "cpu" for array in arrays for device in array.devices())
+    """Whether the data are concrete, on whichever device, and no caller's `jit` is recording."""
+    return not (is_traced(trees) or under_trace())
 
 
 def to_numpy(tree: Tree) -> Tree:
-    """Views of JAX's arrays. Other leaves stay as they are."""
+    """Views of JAX's arrays, or copies of those on an accelerator. Other leaves stay as they are."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 

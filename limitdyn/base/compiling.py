@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 from .backend import runs_on_host
+from .forks import check_not_forked
+from .placement import on_cpu
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -56,7 +58,8 @@ def compiled(function: Function, build_for: Callable[..., Build], **options: Any
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         given = arguments, keywords
-        if not runs_on_host(given):
+        check_not_forked()
+        if not (runs_on_host(given) and on_cpu(given)):
             return nested(*arguments, **keywords)
         return built(build_for(*arguments, **keywords), _is_double(given))(*arguments, **keywords)
 

@@ -19,6 +19,7 @@ from ..base.derivatives import refused
 from ..base.drawing import curves
 from ..base.errors import InputError
 from ..base.linalg import Scalar
+from ..base.placement import beside_inputs
 from ..base.status import CODES, Status
 from ..base.text import shown, summary
 from ..newton.memory import checked_under_vmap
@@ -120,6 +121,7 @@ class Forecast(eqx.Module):
         return dataclasses.replace(host, spikes=host.spikes[..., :spikes], **series)
 
 
+@beside_inputs
 def fast_forward(
     sdp: SDP,
     Z: Matrix,

@@ -9,6 +9,7 @@ from ..admm.solution import Solution
 from ..base.arrays import check_tolerance, is_traced
 from ..base.backend import to_numpy
 from ..base.errors import InputError
+from ..base.placement import beside_inputs
 from ..base.status import Status, is_infeasible
 from ..base.text import summary
 from ..presolve.equilibration import Equilibration
@@ -81,6 +82,7 @@ class _NoRound(Exception):
     """The message has any doubt that the last round was the last one needed."""
 
 
+@beside_inputs
 def reduce_face(sdp: SDP) -> Face:
     """Restrict each side that has no interior to its face, as often as needed. Dependent rows are dropped."""
     return reduced_from(Survey(sdp))

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 
-import jax
 import psutil
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from ..base.errors import InputError
+from ..base.placement import present_device
 from . import cgroups
 
 _USABLE = 0.75  # of the memory; the rest is for the problem, ADMM and the system's other users
@@ -19,29 +19,28 @@ class TooLarge(InputError):
 
 
 def available_bytes() -> int:
-    """A share of the device's memory, or of the least of the machine's, its cgroups' and the process's.
+    """A share of the host's memory: the least of the machine's, its cgroups' and the process's.
 
     It is the size of that memory and not what is free of it, so that a run does not depend on its neighbours.
     """
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return int(_USABLE * (limit or min(_host_limits())))
+    return int(_USABLE * min(_host_limits()))
 
 
-def fits(needed: float) -> bool:
-    return needed <= available_bytes()
+def usable_bytes(host: bool) -> int:
+    """That share of the host's memory, or of the present device's if it has its own."""
+    limit = None if host else (present_device().memory_stats() or {}).get("bytes_limit")
+    return int(_USABLE * limit) if limit else available_bytes()
 
 
-def check_fits(needed: float, m: int, runs: int = 1, advice: str = "") -> None:
+def check_fits(needed: float, m: int, host: bool, runs: int = 1, advice: str = "") -> None:
     """For `runs` systems of `needed` bytes each."""
-    if not fits(runs * needed):
+    if runs * needed > (usable := usable_bytes(host)):
         subject = (
             f"{runs} Newton systems of order {m} need"
             if runs > 1
             else f"the Newton system of order {m} needs"
         )
-        sizes = (
-            f"{runs * needed / 2**30:.3g} GiB of memory, and {available_bytes() / 2**30:.3g} GiB can be used"
-        )
+        sizes = f"{runs * needed / 2**30:.3g} GiB of memory, and {usable / 2**30:.3g} GiB can be used"
         raise TooLarge(f"{subject} {sizes}{advice}")
 
 
@@ -54,7 +53,9 @@ def checked_under_vmap(value: Array, needed: float, m: int, runs: int = 1) -> Ar
 
     @identity.def_vmap
     def batched(size: int, _: list[bool], values: Array) -> tuple[Array, bool]:
-        check_fits(needed, m, runs * size, "; map over fewer at once, as limitdyn.sweep and jax.lax.map do")
+        check_fits(
+            needed, m, False, runs * size, "; map over fewer at once, as limitdyn.sweep and jax.lax.map do"
+        )
         return checked_under_vmap(values, needed, m, runs * size), True
 
     return identity(value)

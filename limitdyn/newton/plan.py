@@ -14,7 +14,7 @@ from .forms.cholesky import CholeskyForm
 from .forms.dense import DenseForm
 from .forms.null_space import NullSpaceForm
 from .forms.qr import QRForm
-from .memory import check_fits, fits
+from .memory import check_fits, usable_bytes
 from .system import CALL, Constraints, Form
 
 STEPS = 20  # of a typical path
@@ -66,7 +66,8 @@ def plan_path(constraints: Constraints, qr_at_most: float = math.inf) -> Plan:
     cholesky = _cholesky(constraints, weighted=False)
     alone = _plan(constraints, cholesky, None)
     beside = math.inf if cholesky.name == "dense" else max(_QR_BESIDE_SPARSE, _QR_IN_STEPS * alone.flops)
-    affordable = qr.flops <= min(qr_at_most, _QR_AT_MOST, beside) and fits(qr.bytes)
+    fits = qr.bytes <= usable_bytes(isinstance(constraints.A, HostOperator))
+    affordable = qr.flops <= min(qr_at_most, _QR_AT_MOST, beside) and fits
     return _plan(constraints, cholesky, qr) if affordable else alone
 
 
@@ -88,7 +89,7 @@ def _cholesky(constraints: Constraints, weighted: bool) -> Form:
 def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None) -> Plan:
     forms, layout, m = [form for form in (cholesky, qr) if form], constraints.layout, len(constraints.kept)
     needed = max(form.bytes for form in forms) + 8 * _MATRICES * layout.size
-    check_fits(needed, m)
+    check_fits(needed, m, isinstance(constraints.A, HostOperator))
     iteration = _arithmetic(layout.work, layout.size + _entries(constraints)) + _POOL * len(layout.pools)
     calls = isinstance(constraints.A, HostOperator) * (_CALLS + _CALLS_FOR_GROUP * len(layout.groups))
     flops = forms[0].flops + _STEP * iteration

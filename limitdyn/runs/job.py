@@ -12,6 +12,7 @@ from ..admm.solution import Solution
 from ..admm.splitting import Splitting
 from ..base.arrays import check_count
 from ..base.errors import InputError
+from ..base.placement import beside_inputs
 from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.origin import Variables
@@ -116,6 +117,7 @@ def solved_job(
         driver.signals.pass_on(options.passed_on)
 
 
+@beside_inputs
 def run(
     problem: Any,
     *,

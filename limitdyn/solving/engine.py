@@ -16,9 +16,12 @@ from jax import lax
 from ..admm.judgement import error_of
 from ..admm.solution import Solution
 from ..base.arrays import on_device
-from ..base.backend import runs_on_host, to_numpy
+from ..base.backend import to_numpy
+from ..base.forks import check_not_forked
 from ..base.linalg import Count
+from ..base.placement import on_cpu
 from ..newton.memory import TooLarge, checked_under_vmap
+from ..newton.plan import STEPS
 from ..presolve.plan import contradiction_in
 from ..psd.threads import lapack_threads
 from .growth import growing_side
@@ -27,6 +30,7 @@ from .presolved import Presolved
 from .restoring import Restored
 from .task import Task
 
+_WORTH_A_DEVICE = 1e13  # flops of a path, which take two cores several times as long as compiling it
 _NO_LIMIT = np.int32(2**31 - 1)
 _MOST_TIGHTENINGS = 3  # beyond a thousandth, it is not the tolerance that holds a restored point up
 
@@ -44,19 +48,20 @@ NextStop = Callable[[RunState, Progress], int]
 class Engine:
     """Runs the reduced task of concrete data. Its starts and solutions are those of the user's problem.
 
-    On a CPU only ADMM's loop is compiled; elsewhere each stage is.
+    ADMM's loop is compiled, and runs on the data's device. The rest runs in NumPy, but for a long dense path
+    beside an accelerator. Then each stage is compiled.
     """
 
     def __init__(self, presolved: Presolved):
         self.presolved = presolved
-        self.host = runs_on_host(presolved.reduced)
-        self.task = presolved.reduced if self.host else presolved.reduced.with_gram()
+        with np.errstate(all="ignore"):
+            self.phases = _checked(_placed(presolved.reduced))
+        self.host = self.phases.host
+        self.task = self.phases.task
         self.deadline = math.inf  # by `time.monotonic`
         self._too_slow: str | None = None
         self._tightened = 0
         self._restored: tuple[RunState, Restored] | None = None
-        with np.errstate(all="ignore"):
-            self.phases = _checked(Phases(self.task, self.host))
 
     @property
     def note(self) -> str | None:
@@ -153,6 +158,7 @@ class Engine:
 
 def run_compiled(task: Task, first: Any, max_iters: int) -> Solution:
     """A whole run as one program, for `jit` and `vmap`."""
+    check_not_forked()
     with lapack_threads(task.sdp.layout.largest):
         return jax.block_until_ready(_whole_run(task.with_gram(), first, np.int32(max_iters)))
 
@@ -177,6 +183,16 @@ def _whole_run(task: Task, first: Any, until: Count) -> Solution:
 @eqx.filter_jit
 def _compiled(transition: Callable, task: Task, *arguments: Any) -> Any:
     return transition(Phases(task, host=False), *arguments)
+
+
+def _placed(task: Task) -> Phases:
+    """The phases on the host, unless an accelerator would repay compiling them. It has only dense forms."""
+    on_host = Phases(task, host=True)
+    plan = on_host.plan
+    if not plan or plan.first.name != "dense" or STEPS * plan.flops < _WORTH_A_DEVICE or on_cpu(task):
+        return on_host
+    on_device = Phases(task.with_gram(), host=False)
+    return on_host if on_device.shortage else on_device
 
 
 def _checked(phases: Phases) -> Phases:

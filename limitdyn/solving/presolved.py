@@ -14,11 +14,10 @@ from ..admm.sigma import first_sigma
 from ..admm.solution import Solution
 from ..admm.splitting import ADMM, SGS, Splitting
 from ..base.arrays import is_traced
-from ..base.backend import runs_on_host, to_numpy
+from ..base.backend import to_numpy
 from ..base.memo import remembered
 from ..newton.price import NEWTON_PRICE
 from ..presolve.blocks import InvariantBlocks
-from ..presolve.chordal import Chordal
 from ..presolve.equilibration import Equilibration, equilibrate, is_fitted
 from ..presolve.plan import Record, Steps, all_steps, records_of, replayed, rows_for_admm, steps_for_admm
 from ..presolve.step import Point
@@ -41,8 +40,6 @@ class Presolved:
         if task.method == "admm":
             rows = _planned_rows(task.sdp) if may_reduce(task.presolve, task.settings.splitting) else []
             return cls.replaying(task, rows) if rows else cls.keeping_iterates(task, first)
-        if not runs_on_host(task):  # the conversion pays only with the host's sparse forms
-            omitted += (Chordal.name,)
         return cls.replaying(
             task, _planned(task.sdp, omitted) if may_reduce(task.presolve, task.settings.splitting) else []
         )

@@ -12,6 +12,7 @@ from ..admm.splitting import Splitting
 from ..base import arrays
 from ..base.errors import InputWarning
 from ..base.linalg import Scalar
+from ..base.placement import beside_inputs
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from . import door
@@ -24,6 +25,7 @@ from .task import Task
 from .traced_rows import Recombined, unless_rows_are_lost
 
 
+@beside_inputs
 def solve(
     sdp: SDP,
     sigma: Any = None,

@@ -18,6 +18,8 @@ from experiments.benchmarks.scs_peer import SCSPeer
 from limitdyn.diagnosis.words import describe
 from limitdyn.newton import memory, plan
 from limitdyn.solving import engine
+from limitdyn.solving.options import prepare
+from limitdyn.solving.presolved import Presolved
 
 
 @pytest.mark.parametrize("method", ["newton", "auto"])
@@ -199,7 +201,9 @@ def test_the_host_and_jax_take_the_same_steps(name):
 
 def test_on_an_accelerator_the_stages_are_compiled_one_by_one(monkeypatch, admm_first):
     host = ld.run(partition(), method="auto", tol=1e-6).solution
-    monkeypatch.setattr(engine, "runs_on_host", lambda *_: False)
+    monkeypatch.setattr(engine, "on_cpu", lambda *_: False)
+    monkeypatch.setattr(engine, "_WORTH_A_DEVICE", 0)
+    assert not engine.Engine(Presolved(prepare(partition(), method="auto")[0])).host
     staged = ld.run(partition(), method="auto", tol=1e-6).solution
     assert staged.status == "converged" and 0 < staged.newton_steps < staged.iterations
     assert_allclose(staged.objective, host.objective, rtol=1e-3)
