@@ -19,7 +19,7 @@ from ..problem.dust import DUST
 from .span import EPS, Blocks, Entries, Rows, Span, Square
 
 FACE = 10**6  # the level of what no round has removed
-_DEFINITE = 1e-5
+_DEFINITE = 1e-5  # far above the root of eps, so that a tilted face cannot feign it
 _LEAK = 1e-2  # the largest share of a point that rounding may leave on a level
 
 
@@ -34,6 +34,8 @@ class _Equations(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Flag:
+    """The rounds found so far for the subspace of `span`."""
+
     span: Span
     Q: Square
     levels: Int[np.ndarray, " n"]

@@ -16,7 +16,9 @@ from .span import EPS, Blocks, Entries, Rows, Span
 
 MOST_SECONDS = 2.0  # for a step of a path, of which a decision takes about a hundred
 _CUTS = 1e-6, 1e-3  # singular values below which a tilted face may have lost a constraint
-_MOST_FITS, _PATIENCE, _MOST_RANKS = 60, 4, 3
+_MOST_FITS = 60  # where the fit is singular, a step only halves the error
+_PATIENCE = 4  # steps without progress, after which a guess is taken to be wrong
+_MOST_RANKS = 3  # that are tried for one certificate, at a fit each
 _DEPTHS = 0.4, 0.75  # powers of the rounding. A face may be off by its root
 _EVENNESS = 0.2, 1.0, 0.02  # more of it clears the ranks, but magnifies the rounding
 _COARSEST = 1e-5  # the most that conditioning may make of the rounding
@@ -29,7 +31,7 @@ class TooDear(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Reducer:
-    """It raises `OutOfTime` once `stop()` holds, and `TooDear` in place of starting a path that is."""
+    """It reduces subspaces. It raises `OutOfTime` once `stop()` holds, and `TooDear` before a dear path."""
 
     like: SDP  # for the type of the small problems
     stop: Callable[[], bool]
@@ -42,6 +44,7 @@ class Reducer:
         return next(filter(None, flags), None)
 
     def _completed(self, flag: Flag) -> Flag | None:
+        """The flag with all the rounds that follow."""
         if flag.levels[0] != FACE or flag.feasible:
             return flag
         # Rounding can make a first round of too large a rank exact, and then no later one is.
@@ -60,7 +63,7 @@ class Reducer:
         rows, _, values = _on_face(flag, _CUTS[1])
         noise = 10 * max(flag.span.rounding, flag.residual, *values[values <= _CUTS[1]])
         noise /= values[values > _CUTS[1]].min(initial=1)
-        face, tau = flag.face, np.eye(len(cost))[0]
+        face = flag.face
         # Rounding may leave the face unbounded, so a trace of that size joins the cost.
         cost = cost / unit + noise * face.identity
         unit *= flag.span.P[0, 0] ** (2 if flag.span.is_image else -2)  # τ has been stretched too
@@ -69,6 +72,7 @@ class Reducer:
             point, directions = turned[0] / turned[0, 0], turned[1:]
             found, error = self._optimum(face, point, directions, directions @ cost, noise)
             return unit * float(cost @ point - found), unit * error
+        tau = np.arange(len(cost)) == 0
         found, error = self._optimum(face, cost, np.vstack([tau, rows]), np.eye(len(rows) + 1)[0], noise)
         return unit * found, unit * error
 
@@ -114,7 +118,10 @@ class Reducer:
                 yield from _extended(flag, x, rows @ w @ multipliers, len(rows))
 
     def _fitted(self, flag: Flag) -> Flag:
-        best, record, idle = flag, flag.miss * flag.residual, 0
+        """The flag with the least miss that Gauss–Newton reaches from this one."""
+        best = flag
+        record = flag.miss * flag.residual
+        idle = 0
         for _ in range(_MOST_FITS):
             if self.stop():
                 raise OutOfTime
@@ -145,7 +152,8 @@ def _on_face(
 def _extended(flag: Flag, x: Entries, y: Float[np.ndarray, " all"], count: int) -> Iterator[Flag]:
     """With a point of the face or with a round, from an x orthogonal to `count` rows and y in their span."""
     on_face, is_image = flag.support(FACE), flag.span.is_image
-    w, v = y @ flag.rows[:, on_face], np.zeros(len(on_face))
+    w = y @ flag.rows[:, on_face]
+    v = np.zeros(len(on_face))
     v[on_face] = x
     point, certificate = (w, x) if is_image else (x, w)
     if _least(flag.face, point) > flag.definite * norm(x + w):
@@ -160,12 +168,14 @@ def _extended(flag: Flag, x: Entries, y: Float[np.ndarray, " all"], count: int) 
 
 def _ranked(flag: Flag, certificate: np.ndarray) -> Iterator[Flag]:
     """With one more round, at the ranks where its spectrum on the face has the widest gaps."""
-    level, face, rest = flag.rounds, flag.face, np.flatnonzero(flag.levels == FACE)
+    level, face = flag.rounds, flag.face
+    rest = np.flatnonzero(flag.levels == FACE)
     flag = dataclasses.replace(flag, unknowns=flag.unknowns | {level: certificate / norm(certificate)})
     values, vectors = face.eigh(face.square(flag.matrix(level)[flag.support(FACE)]))
     Q = np.eye(len(flag.Q))
     Q[np.ix_(rest, rest)] = vectors
-    turn, order = flag.span.blocks.congruence(Q), np.argsort(-values)
+    turn = flag.span.blocks.congruence(Q)
+    order = np.argsort(-values)
     unknowns = {own: v if flag.in_span(own) else v @ turn for own, v in flag.unknowns.items()}
     clear = values[order][values[order] > flag.definite]
     for last in np.argsort(-clear / np.r_[clear[1:], flag.definite][: len(clear)])[:_MOST_RANKS]:

@@ -16,8 +16,9 @@ from .independent import Independent
 from .margin import MarginProblem
 from .path import follow
 
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # several times what a well-posed problem takes
 _START = 1e3  # times the size of a solution, for data of order one
+_BEYOND_FIRST_ORDER = 4  # an optimum that is not attained moves by a root of the noise
 _FAR_START = 1e20  # for data in any units
 
 
@@ -35,11 +36,13 @@ def complementary_pairs(
 
 
 def optimum(sdp: SDP, noise: float, stop: Callable[[], bool]) -> tuple[float, float]:
-    """The optimal value, and how far `noise` in the data moves it to first order. That may be infinite."""
+    """The optimal value, and how far `noise` in the data may move it. That may be infinite."""
     for point in itertools.islice(follow(PreciseSDP.of(sdp), _START, stop), _MOST_STEPS):
         if max(point.mu * sdp.layout.order, _START * max(point.remaining)) < noise:
             X, y, S = (part.astype(float) for part in point[:3])
-            return float(sdp.c @ X), float(4 * noise * (1 + norm(X)) * (1 + norm(y) + norm(S)))
+            return float(sdp.c @ X), float(
+                _BEYOND_FIRST_ORDER * noise * (1 + norm(X)) * (1 + norm(y) + norm(S))
+            )
     return 0.0, np.inf
 
 
