@@ -20,7 +20,8 @@ from .tally import Effort
 
 Square = Float[np.ndarray, "n n"]
 
-_LAST_MU = 1e-13  # of the path that shows the face
+_LAST_MU = 1e-12  # of the path that shows the face
+_ASTRAY = 10.0  # times its least μ: rounding has then turned that path towards a ray
 _NOISES = 1e-8, 1e-5, 3e-4  # in a kernel's entries. One that takes several rounds to expose is less exact
 
 
@@ -52,11 +53,14 @@ def without_objective(sdp: SDP, side: int) -> SDP:
 def _most_interior(sdp: SDP, side: int, effort: Effort) -> tuple[Values, Values] | None:
     """A feasible matrix of this side with about the greatest rank, and one that exposes its face."""
     pair = None
+    least = np.inf
     for point, _ in path_of(without_objective(sdp, side), effort):
-        X = np.asarray(point.X / point.tau)
-        S = np.asarray(point.S / point.tau)
-        pair = ((X, S) if side == PRIMAL else (S, X)) if point.tau > point.kappa else None
-        if np.mean(point.scaled**2) < _LAST_MU * point.tau**2:
+        mu = np.mean(point.scaled**2) / point.tau**2
+        if point.tau > point.kappa and mu < least:
+            least = mu
+            X, S = np.asarray(point.X / point.tau), np.asarray(point.S / point.tau)
+            pair = (X, S) if side == PRIMAL else (S, X)
+        if least < _LAST_MU or mu > _ASTRAY * least:
             break
     return pair
 
