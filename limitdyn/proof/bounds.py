@@ -80,14 +80,15 @@ def bounds_of(
         reduced = Reduced.of(exact, _point(exact, solution, suspect), primal)
         if reduced.infeasible:
             return _infeasible(primal, "the signs of the data")
-        prover = new_prover(reduced.sdp, tol)
+        prover = new_prover(reduced.sdp, tol, effort)
         try:
-            if infinite := _search(prover, reduced.point, primal, suspect, effort):
+            if infinite := _search(prover, reduced.point, primal, suspect):
                 return infinite
         except OutOfTime:
+            prover.followed = False
             effort.notes.append("the search was stopped before its end")
         upper, lower = prover.tally.bounds
-        bounds = Bounds(lower, upper, _reason(prover, effort))
+        bounds = Bounds(lower, upper, _reason(prover))
     return bounds if primal == PRIMAL else negated(bounds)
 
 
@@ -122,36 +123,34 @@ def _point(sdp: SDP, solution: Solution | None, suspect: int | None) -> Point:
     return Point(X, np.asarray(source.y, float), X)
 
 
-def _search(prover: Prover, point: Point, primal: int, suspect: int | None, effort: Effort) -> Bounds | None:
+def _search(prover: Prover, point: Point, primal: int, suspect: int | None) -> Bounds | None:
     """Tighten the prover's tally, or return the bounds of a value that is proved infinite."""
-    if infinite := _infinite_value(prover, point, primal, suspect, effort):
+    if infinite := _infinite_value(prover, point, primal, suspect):
         return infinite
-    provers = in_float64(prover, point, effort)
+    provers = in_float64(prover, point)
     for side in (side for side in prover.suspects if side != suspect and not prover.tally.has(side)):
-        if infinite := _infinite_value(prover, origin_of(prover.given), primal, side, effort):
+        if infinite := _infinite_value(prover, origin_of(prover.given), primal, side):
             return infinite
-    in_more_digits(provers, effort)
+    in_more_digits(provers)
     return None
 
 
-def _infinite_value(
-    prover: Prover, point: Point, primal: int, suspect: int | None, effort: Effort
-) -> Bounds | None:
+def _infinite_value(prover: Prover, point: Point, primal: int, suspect: int | None) -> Bounds | None:
     """The bounds of a problem that is proved infeasible on one side. None for any other."""
     dual = 1 - primal
-    by_ray = suspect is not None and has_ray_against(prover, suspect, point, effort)
+    by_ray = suspect is not None and has_ray_against(prover, suspect, point)
     if by_ray and suspect == primal:
         return _infeasible(primal, "a ray")
     if not by_ray and not ((sieve := SIEVES[dual].find(prover.given)) and sieve.contradiction):
         if suspect is not None:
-            effort.notes.append(f"no {_NAMES[suspect]} seems feasible, but no ray was proved")
+            prover.effort.notes.append(f"no {_NAMES[suspect]} seems feasible, but no ray was proved")
         return None
     # A ray carries any feasible point away. Without one, it takes an interior to rule out a duality gap.
-    feasible, strictly = feasibility(prover.given, primal, origin_of(prover.given), effort)
+    feasible, strictly = feasibility(prover.given, primal, origin_of(prover.given), prover.effort)
     fact = f"no {_NAMES[dual]} is feasible, as is proved by {'a ray' if by_ray else 'the signs of the data'}"
     if strictly or (feasible and by_ray):
         return Bounds(-math.inf, -math.inf, f"the problem is unbounded: it has a feasible point, and {fact}")
-    effort.notes.append(fact)
+    prover.effort.notes.append(fact)
     return None
 
 
@@ -160,7 +159,7 @@ def _infeasible(primal: int, proof: str) -> Bounds:
     return Bounds(math.inf, math.inf, reason)
 
 
-def _reason(prover: Prover, effort: Effort) -> str | None:
+def _reason(prover: Prover) -> str | None:
     tally = prover.tally
     if tally.is_closed:
         return None
@@ -168,11 +167,12 @@ def _reason(prover: Prover, effort: Effort) -> str | None:
     for side in (side for side in (DUAL, PRIMAL) if not tally.has(side)):
         bound = "upper" if side == PRIMAL else "lower"
         part = f"no {bound} bound, since no {_NAMES[side]} was proved feasible"
-        if effort.stop():
+        if not prover.followed:
             parts.append(part)
         elif prover.equations[side].is_provable:
             parts.append(f"{part}: that side may have no interior")
         else:
             parts.append(f"{part}: the {_EQUATIONS[side]} are dependent or nearly so, and may disagree")
-    apart = "the bounds are further apart than the tolerance: a side may have a thin interior or none"
-    return "; ".join([*(parts or [apart]), *dict.fromkeys(effort.notes)])
+    apart = "the bounds are further apart than the tolerance"
+    apart += ": a side may have a thin interior or none" * prover.followed
+    return "; ".join([*(parts or [apart]), *dict.fromkeys(prover.effort.notes)])

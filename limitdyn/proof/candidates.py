@@ -22,7 +22,7 @@ from .tally import Effort
 _FIRST_LOSS = 0.1  # of the tolerance: what the first move towards the interior gives up
 _CLOSE_ENOUGH = 1.3  # times the shortest such move that fails, at which bisection ends
 _LEAST_SHARE = 1e-14  # of the way to the interior; rounding would undo less
-_DEPTHS = 2.0, 64.0, 4096.0  # multiples of the identity to aim at, against a point's mean diagonal
+_DEPTHS = 2.0, 64.0, 4096.0  # multiples of the identity to aim at, against a typical eigenvalue
 _FLOPS = 2e10  # in a second on one core. Decisions rest on this, and not on a clock
 _MOST_STEPS = 100
 _PATIENCE = 5  # steps in which μ does not fall by a tenth
@@ -30,28 +30,30 @@ _RAY = 1e6  # an objective, in the problem's units, at which a path seems to hea
 _LAST_GAP = 0.01  # of the tolerance, at which a path has no more to give
 
 
-def from_point(prover: Prover, X: Values, y: Values, effort: Effort) -> None:
+def from_point(prover: Prover, X: Values, y: Values) -> None:
     """Prove what a point of the given problem can show, at the cost of a few Cholesky factors."""
     scaled = prover.units.point(X, y, X)
     for side in reversed(prover.open_sides):
-        effort.check()
+        prover.effort.check()
         candidate = prover.equations[side].projected(np.nan_to_num(scaled[side], posinf=0, neginf=0))
         if prover.proves(side, candidate):
             continue
         for centre in _centres(prover, side, candidate):
-            effort.check()
+            prover.effort.check()
             if prover.proves(side, centre):
-                _approach(prover, side, candidate, 0.0, effort)
+                _approach(prover, side, candidate, 0.0)
                 break
 
 
-def from_path(prover: Prover, effort: Effort) -> None:
+def from_path(prover: Prover) -> None:
     """Follow the central path, and offer each point once its residuals are removed in the path's metric."""
     tally = prover.tally
     if not prover.open_sides:
+        prover.followed = True
         return
     kept, sdp = for_path(prover)
-    for point, system in path_of(sdp, effort):
+    for point, system in path_of(sdp, prover.effort):
+        prover.followed = True
         gap = prover.unscaled(point.scaled @ point.scaled / point.tau**2)
         gains = {PRIMAL: sdp.b @ point.y, DUAL: -(sdp.c @ point.X)}
         prover.suspects = [side for side, gain in gains.items() if gain > _RAY * point.tau]
@@ -60,7 +62,7 @@ def from_path(prover: Prover, effort: Effort) -> None:
         for side in prover.open_sides:
             candidate = candidates[side]
             if tally.improves(side, prover.value(side, candidate)) and not prover.proves(side, candidate):
-                _approach(prover, side, candidate, gap, effort)
+                _approach(prover, side, candidate, gap)
         if tally.is_closed or gap < _LAST_GAP * tally.slack(prover.value(DUAL, candidates[DUAL])) < math.inf:
             return
 
@@ -124,7 +126,7 @@ def _centres(prover: Prover, side: int, candidate: Values) -> Iterator[Values]:
     conic = np.arange(layout.order) < layout.order - layout.free
     identity = np.asarray(diagonal_matrix(layout, conic.astype(float)))
     matrix = candidate if side == PRIMAL else sdp.c - sdp.A.adjoint(candidate)
-    size = np.abs(matrix) @ identity / layout.order or 1.0
+    size = np.linalg.norm(matrix) / layout.order**0.5 or 1.0
     for depth in _DEPTHS:
         if side == PRIMAL:
             centre = depth * size * identity
@@ -133,7 +135,7 @@ def _centres(prover: Prover, side: int, candidate: Values) -> Iterator[Values]:
         yield prover.equations[side].projected(centre)
 
 
-def _approach(prover: Prover, side: int, candidate: Values, error: float, effort: Effort) -> None:
+def _approach(prover: Prover, side: int, candidate: Values, error: float) -> None:
     """Prove a point between a candidate and the side's interior point, as near the former as will do.
 
     The first try gives up `error` of the objective, or a share of the tolerance.
@@ -148,7 +150,7 @@ def _approach(prover: Prover, side: int, candidate: Values, error: float, effort
     far = 1.0
     share = near
     while far > _CLOSE_ENOUGH * near:
-        effort.check()
+        prover.effort.check()
         if prover.proves(side, candidate + share * (centre - candidate)):
             far = share
         else:

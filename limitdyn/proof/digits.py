@@ -5,7 +5,6 @@ import itertools
 from ..precise.price import step_seconds
 from ..presolve.step import DUAL, PRIMAL
 from .prover import Prover
-from .tally import Effort
 
 _SIZE = 1e40  # of the start. From a smaller one, the path creeps where the optimum is far out
 _USUAL_STEPS = 60
@@ -14,11 +13,11 @@ _STEPS_BETWEEN_PROOFS = 8  # while the gap is wide; a proof costs about a step
 _LAST_GAP = 1e-3  # of the tolerance, at which the path has no more to give
 
 
-def from_more_digits(prover: Prover, effort: Effort) -> None:
+def from_more_digits(prover: Prover) -> None:
     """Follow that path if its price allows, and prove a bound on each side that becomes feasible."""
-    if not effort.affords("the path in more digits", _USUAL_STEPS * step_seconds(prover.sdp)):
+    if not prover.effort.affords("the path in more digits", _USUAL_STEPS * step_seconds(prover.sdp)):
         return
-    effort.check()
+    prover.effort.check()
     from ..precise import data, enclosure, independent, path
 
     kept = independent.Independent.of(prover.sdp)
@@ -33,7 +32,9 @@ def from_more_digits(prover: Prover, effort: Effort) -> None:
             if (bound := enclosure.proved_objective(sdp, point, side)) is not None:
                 prover.add(side, bound)
 
-    for number, point in enumerate(itertools.islice(path.follow(sdp, _SIZE, effort.stop), _MOST_STEPS)):
+    for number, point in enumerate(
+        itertools.islice(path.follow(sdp, _SIZE, prover.effort.stop), _MOST_STEPS)
+    ):
         gap = prover.unscaled(point.mu * sdp.layout.order)
         side = DUAL if point.remaining[DUAL] == 0 else PRIMAL
         value = sdp.b @ point.y if side == DUAL else sdp.c @ point.X

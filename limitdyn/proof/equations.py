@@ -1,6 +1,7 @@
 """Linear equations, and the proof that an exact solution lies next to a computed one."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,9 +19,12 @@ _BATCH = 64  # dependent rows whose coefficients are held at once
 
 
 class Equations:
-    """`matrix @ v = right`. The rows are kept at about unit length, times `2**exponents`."""
+    """`matrix @ v = right`. The rows are kept at about unit length, times `2**exponents`.
 
-    def __init__(self, matrix: sp.csr_array, right: Values):
+    Long work calls `check`, which may end it by raising.
+    """
+
+    def __init__(self, matrix: sp.csr_array, right: Values, check: Callable[[], None] = lambda: None):
         matrix = sp.csr_array(matrix, copy=True)
         matrix.eliminate_zeros()
         self.exponents = _unit_exponents(matrix)
@@ -33,6 +37,7 @@ class Equations:
             right = scaled
         self.matrix = matrix
         self.right = right
+        self._check = check
         self._entries = matrix.tocoo()
         self._transposed = matrix.T
         self._moduli = abs(matrix)
@@ -94,8 +99,8 @@ class Equations:
         if self.right[others[empty]].any():
             return False
         others = others[~empty]
-        for start in range(0, len(others), _BATCH):
-            if (verdict := self._follow(others[start : start + _BATCH])) is not True:
+        for rows in np.split(others, range(1, len(others), _BATCH)):  # one comes first, to fail early
+            if len(rows) and (verdict := self._follow(rows)) is not True:
                 return verdict
         return True
 
@@ -113,6 +118,7 @@ class Equations:
 
     def _relation(self, row: int) -> Float[np.ndarray, " rows"]:
         """Weights that about cancel the rows: one for this row, and others only for kept ones."""
+        self._check()
         weights = np.zeros(len(self.right))
         weights[row] = 1
         for _ in range(2):

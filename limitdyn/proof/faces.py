@@ -15,7 +15,7 @@ from ..problem.sdp import SDP, host_problem
 from .candidates import for_path, path_of
 from .prover import Prover
 from .rational import cleared_rows
-from .rounding import EPS, Values, product
+from .rounding import EPS, MOST_TERMS, Values, product
 from .tally import Effort
 
 Square = Float[np.ndarray, "n n"]
@@ -25,23 +25,20 @@ _ASTRAY = 10.0  # times its least μ: rounding has then turned that path towards
 _NOISES = 1e-8, 1e-5, 3e-4  # in a kernel's entries. One that takes several rounds to expose is less exact
 
 
-def on_exact_face(prover: Prover, side: int, effort: Effort) -> SDP | None:
+def on_exact_face(prover: Prover, side: int) -> SDP | None:
     """The given problem with this side held to the face that its feasible set seems to span, if any."""
     sdp = for_path(prover)[1]
-    pair = _most_interior(sdp, side, effort)
+    pair = _most_interior(sdp, side, prover.effort)
     if pair is None:
         return None
+    found = _basis(sdp.layout, *pair, side, prover.effort)
+    if found is None or not found[1].any():
+        return None
     layout = prover.sdp.layout
-    bases = []
-    removed = np.zeros(layout.order, bool)
-    for rows, own, other in _blocks(sdp.layout, *pair):
-        found = _basis(own, other, side)
-        if found is None:
-            return None
-        bases.append(sp.csr_array(found[0] * np.asarray(prover.units.diagonal)[rows, None]))
-        removed[rows] = found[1]
-    changed = _congruent(prover.given, bases, side) if removed.any() else None
-    return changed and _restricted(changed, removed, side)
+    conic = layout.order - layout.free
+    scaled = sp.diags_array(np.asarray(prover.units.diagonal)[:conic]) @ found[0]
+    changed = _congruent(prover.given, sp.block_diag([scaled, sp.eye_array(layout.free)], "csr"), side)
+    return changed and _restricted(changed, np.pad(found[1], (0, layout.free)), side)
 
 
 def without_objective(sdp: SDP, side: int) -> SDP:
@@ -65,41 +62,50 @@ def _most_interior(sdp: SDP, side: int, effort: Effort) -> tuple[Values, Values]
     return pair
 
 
-def _blocks(layout: Layout, own: Values, other: Values) -> list[tuple[slice, Square, Square]]:
-    """The rows of each conic block, and that block of both matrices."""
-    return [
-        (slice(group.first_row + k * group.n, group.first_row + (k + 1) * group.n), first[k], second[k])
-        for group, first, second in zip(layout.groups, layout.split(own), layout.split(other), strict=True)
-        if not group.free
-        for k in range(group.number)
-    ]
+def _basis(
+    layout: Layout, own: Values, other: Values, side: int, effort: Effort
+) -> tuple[sp.csr_array, Bool[np.ndarray, " conic"]] | None:
+    """A block-diagonal T, and the rows that vanish from X′ in X = TX′Tᵀ, or from S′ = TᵀST."""
+    blocks = []
+    removed = []
+    for group, first, second in zip(layout.groups, layout.split(own), layout.split(other), strict=True):
+        if group.free:
+            continue
+        values, vectors = np.linalg.eigh(first)
+        for basis, small in zip(vectors, values < np.sum(vectors * (second @ vectors), axis=1), strict=True):
+            effort.check()
+            partial = small.any() and not small.all()
+            block, rows = _rational_basis(basis[:, small].T, side) if partial else (np.eye(group.n), small)
+            if block is None:
+                return None
+            blocks.append(block)
+            removed.append(rows)
+    return (sp.block_diag(blocks, "csr"), np.concatenate(removed)) if blocks else None
 
 
-def _basis(own: Square, other: Square, side: int) -> tuple[sp.csr_array, Bool[np.ndarray, " n"]] | None:
-    """A matrix T for one block, and the rows that vanish from X′ in X = TX′Tᵀ, or from S′ = TᵀST."""
-    n = len(own)
-    values, vectors = np.linalg.eigh(own)
-    kernel = vectors[:, values < np.sum(vectors * (other @ vectors), axis=0)].T
-    if len(kernel) in (0, n):
-        return sp.eye_array(n, format="csr"), np.full(n, len(kernel) > 0)
-    pivots = scipy.linalg.qr(kernel, mode="r", pivoting=True)[1][: len(kernel)]
+def _rational_basis(
+    kernel: Float[np.ndarray, "k n"], side: int
+) -> tuple[Square | None, Bool[np.ndarray, " n"]]:
+    """T and the rows that vanish, for one block. T is None if the kernel has no small rational basis."""
+    count, n = kernel.shape
+    pivots = scipy.linalg.qr(kernel, mode="r", pivoting=True)[1][:count]
     removed = np.isin(np.arange(n), pivots)
     columns = np.eye(n)
     columns[pivots] += np.linalg.solve(kernel[:, pivots], kernel) * ~removed  # so it stays invertible
     if side == PRIMAL:  # the columns that stay span the complement of the kernel
         columns = (2 * np.eye(n) - columns).T * ~removed[:, None]
     guesses = (cleared_rows(columns, noise) for noise in _NOISES)
-    return next(((sp.csr_array(rows.T), removed) for rows in guesses if rows is not None), None)
+    return next((rows.toarray().T for rows in guesses if rows is not None), None), removed
 
 
-def _congruent(sdp: SDP, bases: list[sp.csr_array], side: int) -> SDP | None:
+def _congruent(sdp: SDP, T: sp.csr_array, side: int) -> SDP | None:
     """The problem with TᵀAᵢT and TᵀCT, unless they are rounded. For X, a rounded C is raised instead."""
     layout = sdp.layout
-    free = [sp.eye_array(layout.free)] * bool(layout.free)
+    T.eliminate_zeros()
+    if T.nnz * layout.largest > MOST_TERMS:
+        return None
     data = sp.vstack([sp.csr_array(sdp.c[None]), sdp.A.to_scipy()], format="csr")
-    # Each Kronecker product is applied in two halves, which keeps the terms few.
-    first = sp.block_diag([*(sp.kron(T, sp.eye_array(T.shape[0]), "coo") for T in bases), *free], "csr")
-    second = sp.block_diag([*(sp.kron(sp.eye_array(T.shape[0]), T, "coo") for T in bases), *free], "csr")
+    first, second = _halves(layout, T)
     parts = []
     for rows in (data[:1], data[1:]):
         half = product(rows, first)
@@ -113,6 +119,18 @@ def _congruent(sdp: SDP, bases: list[sp.csr_array], side: int) -> SDP | None:
     c = cost.toarray()[0]
     c = _raised(layout, c, error.toarray()[0]) if rounded else c
     return host_problem(c, A, sdp.b, layout, sdp) if np.isfinite(c).all() else None
+
+
+def _halves(layout: Layout, T: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
+    """The maps from a flat M to TᵀM and to MT. In turn they have far fewer terms than their product."""
+    row, column = layout.indices(np.arange(layout.size))
+    left = T[row].tocoo()
+    right = T[column].tocoo()
+    shape = layout.size, layout.size
+    return (
+        sp.csr_array((left.data, (left.row, layout.place(left.col, column[left.row]))), shape),
+        sp.csr_array((right.data, (right.row, layout.place(row[right.row], right.col))), shape),
+    )
 
 
 def _raised(layout: Layout, c: Values, error: Values) -> Values:

@@ -16,19 +16,19 @@ from .tally import Effort, Tally
 
 def feasibility(sdp: SDP, side: int, hint: Point, effort: Effort) -> tuple[bool, bool]:
     """Whether this side is proved to have a feasible point, and whether a strictly feasible one."""
-    prover = Prover(without_objective(sdp, side), Tally(math.inf), (side,))
-    in_float64(prover, hint, effort)
+    prover = Prover(without_objective(sdp, side), Tally(math.inf), effort, (side,))
+    in_float64(prover, hint)
     return prover.tally.has(side), side in prover.interior
 
 
-def has_ray_against(prover: Prover, side: int, hint: Point, effort: Effort) -> bool:
+def has_ray_against(prover: Prover, side: int, hint: Point) -> bool:
     """Whether a ray is proved that rules out every point of this side. `hint` may hold one."""
     if prover.equations[side].is_contradictory:
         return True
     rays, point = _rays_of_y(prover.given, hint) if side == PRIMAL else _rays_of_x(prover.given, hint)
     other = DUAL if side == PRIMAL else PRIMAL
     reduced = Reduced.of(without_objective(rays, other), point, other)
-    return not reduced.infeasible and feasibility(reduced.sdp, other, reduced.point, effort)[0]
+    return not reduced.infeasible and feasibility(reduced.sdp, other, reduced.point, prover.effort)[0]
 
 
 def _rays_of_x(sdp: SDP, hint: Point) -> tuple[SDP, Point]:

@@ -15,7 +15,7 @@ from ..problem.sdp import SDP, host_problem
 from .definite import is_interior
 from .equations import Equations
 from .rounding import Ball, Values, inner_bound, residual, scaled_exactly
-from .tally import SIGNS, Tally
+from .tally import SIGNS, Effort, Tally
 
 
 class Prover:
@@ -24,9 +24,10 @@ class Prover:
     A candidate is a flat X for the side `PRIMAL` and a y for `DUAL`, in the `units` of the scaled `sdp`.
     """
 
-    def __init__(self, given: SDP, tally: Tally, sides: tuple[int, ...] = (PRIMAL, DUAL)):
+    def __init__(self, given: SDP, tally: Tally, effort: Effort, sides: tuple[int, ...] = (PRIMAL, DUAL)):
         self.given = given
         self.tally = tally
+        self.effort = effort
         self.sides = sides
         self.units = to_numpy(equilibrate(given))
         scaled = _in_units(given, self.units)
@@ -34,6 +35,7 @@ class Prover:
             self.units = Equilibration.identity(given)
         self.sdp = scaled or given
         self.interior: dict[int, Values] = {}  # the last candidate that was proved on each side
+        self.followed = False  # whether the path was tried, and not left out for its price
         self.suspects: list[int] = []  # the sides that the last point of a path seemed to rule out
         self._power = int(_exponents(self.units.primal) + _exponents(self.units.dual))
         self._A = self.sdp.A.to_scipy()
@@ -45,7 +47,8 @@ class Prover:
         """𝒜X = b, and the equations that free variables put on y."""
         first = self.sdp.layout.size - self.sdp.layout.free
         c, b = self._costs
-        return Equations(self._A, b), Equations(sp.csr_array(self._A[:, first:].T), c[first:])
+        free = sp.csr_array(self._A[:, first:].T)
+        return Equations(self._A, b, self.effort.check), Equations(free, c[first:], self.effort.check)
 
     @functools.cached_property
     def gram(self) -> Gram:
@@ -77,7 +80,7 @@ class Prover:
     def add(self, side: int, bound: float) -> None:
         """Take a proved bound of the scaled problem."""
         if side in self.sides:
-            self.tally.add(side, math.nextafter(self.unscaled(bound), SIGNS[side] * math.inf))
+            self.tally.add(side, bound and math.nextafter(self.unscaled(bound), SIGNS[side] * math.inf))
 
     def _slack(self, y: Ball) -> Ball:
         """C − 𝒜*y."""

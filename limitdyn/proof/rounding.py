@@ -19,7 +19,7 @@ TINY = 2.0**-1000  # more than underflow can take from any sum that fits in memo
 _SPLITTER = 2.0**27 + 1
 _NO_UNDERFLOW = 2.0**-900  # a product above this splits exactly
 _PASSES = 12  # of an exact sum; each resolves some 30 bits or more
-_MOST_TERMS = 20_000_000  # of an exact product, which holds about ten arrays of them
+MOST_TERMS = 20_000_000  # of an exact product, which holds about ten arrays of them
 
 
 class Ball(NamedTuple):
@@ -60,6 +60,8 @@ def residual(right: Values, matrix: sp.coo_array, vector: Values) -> Ball:
 def inner_bound(weights: Values, ball: Ball, sign: int) -> float:
     """A float above the inner product with every point of a ball, or below it if `sign` is negative."""
     used = np.flatnonzero(weights)
+    if not len(used):
+        return 0.0
     total = sums(weights[used], ball.middle[used], np.zeros(len(used), int), 1)
     radius = total.radius[0] + 2 * (np.abs(weights[used]) @ ball.radius[used])
     return float(np.nextafter(total.middle[0] + sign * radius, sign * np.inf))
@@ -70,7 +72,7 @@ def product(left: sp.sparray, right: sp.sparray) -> tuple[sp.csr_array, sp.csr_a
     first = sp.coo_array(left)
     second = sp.csr_array(right)
     counts = np.diff(second.indptr)[first.col]
-    if counts.sum() > _MOST_TERMS:
+    if counts.sum() > MOST_TERMS:
         return None
     terms = second[first.col]  # a row of `right` for each entry of `left`
     shape = first.shape[0], second.shape[1]

@@ -36,36 +36,36 @@ class Reduced(NamedTuple):
         return cls(sdp, point)
 
 
-def in_more_digits(provers: list[Prover], effort: Effort) -> None:
+def in_more_digits(provers: list[Prover]) -> None:
     """Run the last stage, on the smallest face first, until the tally is closed."""
     for each in reversed(provers):
         if not each.tally.is_closed:
-            from_more_digits(each, effort)
+            from_more_digits(each)
 
 
-def in_float64(prover: Prover, point: Point, effort: Effort, faces: int = _MOST_FACES) -> list[Prover]:
+def in_float64(prover: Prover, point: Point, faces: int = _MOST_FACES) -> list[Prover]:
     """Run the stages in float64. It returns this prover and those of the faces that it went on to."""
     tally = prover.tally
     provers = [prover]
-    from_point(prover, point.X, point.y, effort)
+    from_point(prover, point.X, point.y)
     if not tally.is_closed:
-        from_path(prover, effort)
+        from_path(prover)
     for side in prover.sides:
         wanted = faces and not tally.is_closed and side not in prover.interior
-        if wanted and (face := _face(prover, point, side, effort)):
+        if wanted and (face := _face(prover, point, side)):
             # The other side is relaxed there, so its bounds need not hold here.
-            provers += in_float64(Prover(face.sdp, tally, (side,)), face.point, effort, faces - 1)
+            provers += in_float64(Prover(face.sdp, tally, prover.effort, (side,)), face.point, faces - 1)
     return provers
 
 
-def _face(prover: Prover, point: Point, side: int, effort: Effort) -> Reduced | None:
+def _face(prover: Prover, point: Point, side: int) -> Reduced | None:
     """A smaller problem whose feasible points on this side give some here, with no worse an objective."""
     sieved = Reduced.of(prover.given, point, side)
     if sieved.infeasible:
         return None
     if sieved.sdp.layout != prover.given.layout:
         return sieved
-    sdp = on_exact_face(prover, side, effort)
+    sdp = on_exact_face(prover, side)
     return None if sdp is None else Reduced(sdp, origin_of(sdp))
 
 
@@ -73,8 +73,8 @@ def origin_of(sdp: SDP) -> Point:
     return Point(0 * sdp.c, 0 * sdp.b, 0 * sdp.c)
 
 
-def new_prover(sdp: SDP, tol: float, sides: tuple[int, ...] = (PRIMAL, DUAL)) -> Prover:
+def new_prover(sdp: SDP, tol: float, effort: Effort) -> Prover:
     """A prover with a tally of its own."""
-    prover = Prover(sdp, Tally(tol), sides)
+    prover = Prover(sdp, Tally(tol), effort)
     prover.tally.unit = min(prover.unscaled(1.0), 1.0)
     return prover
