@@ -11,7 +11,19 @@ import scs
 
 from limitdyn.cli import plain_messages
 
-from . import chordal, escape, forward, gradients, iteration, processes, proofs, reductions, release, scale
+from . import (
+    chordal,
+    escape,
+    forward,
+    gradients,
+    iteration,
+    processes,
+    proofs,
+    reductions,
+    release,
+    scale,
+    waiting,
+)
 from .fresh import Plan
 
 CASES = {
@@ -29,7 +41,7 @@ PLANNED = {
     for case in (
         *(release.sdplib, release.unchanged, release.models, release.orders, release.readme, release.steady),
         *(scale.sparse, scale.cones, scale.moments, scale.robots, scale.growth, scale.hard, scale.causes),
-        *(reductions.reductions, reductions.overhead, chordal.chordal, proofs.proofs),
+        *(reductions.reductions, reductions.overhead, chordal.chordal, waiting.first_calls, proofs.proofs),
     )
 }
 

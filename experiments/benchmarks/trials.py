@@ -19,6 +19,7 @@ import limitdyn as ld
 
 from .audit import TARGET, audit_solution
 from .fresh import PER_MEGABYTE
+from .programs import PROGRAMS
 
 Figures = Iterator[dict[str, Any]]
 
@@ -122,6 +123,18 @@ def orders(limit: float, sizes: list[int]) -> Figures:
 
     sdp = ld.from_cvxpy(inequalities(sizes))
     yield {"seconds": _timed(lambda: ld.solve(sdp, tol=0, max_iters=100))[1]}
+
+
+def program(limit: float, called: str) -> Figures:
+    """One of the small programs. Later calls go on for a second, since a few per cent are at stake."""
+    call = PROGRAMS[called]()
+    began = time.process_time()
+    first = _timed(call)[1]
+    yield {"first": first, "processor": time.process_time() - began}
+    later: list[float] = []
+    while sum(later) < 1:
+        later.append(_timed(call)[1])
+    yield {"second": min(later)}
 
 
 if __name__ == "__main__":
