@@ -67,7 +67,8 @@ def run_instance(path: Path, folder: Path, max_iters: int, work: float, seconds:
     if marker.exists() and marker.read_text() == budget:
         return ld.load_run(folder)
     options: dict = {"out": folder, "resume": True, "time_limit": seconds, "progress": sys.stderr.isatty()}
-    options |= {"explain": False, "forecast": False, "test_time": math.inf}
+    options |= {"explain": False, "forecast": False, "bounds": False, "test_time": math.inf}
+    options["ramp_iters"] = min(max(max_iters // 8, 50), 5000)  # the paper's ramp, which is never shortened
     run = ld.diagnose(sdp, name=path.name, max_iters=max_iters, **options)
     if run.report["status"] == "interrupted":
         sys.exit(INTERRUPTED)

@@ -17,12 +17,13 @@ from .base.errors import InputError, InputWarning, StorageError
 from .base.status import Status
 from .base.version import __version__ as __version__
 from .diagnosis.diagnose import Diagnosis, diagnose
+from .diagnosis.doors import reduce_face, regularity
 from .formats.conic import from_cvxpy
 from .formats.load import load
 from .formats.sdpa import write_sdpa
 from .forward.forecast import Forecast, fast_forward
-from .geometry.faces import Face, reduce_face
-from .geometry.facts import Regularity, regularity
+from .geometry.faces import Face
+from .geometry.facts import Regularity
 from .problem.blocks import BlockMatrix
 from .problem.degenerate import degenerate
 from .problem.examples import Example, sdp1, sdp2, sdp3

@@ -7,19 +7,17 @@ from numpy.linalg import norm
 
 from ..admm.solution import Solution
 from ..geometry.deep import DeepSurvey
-from ..geometry.slater import CERTIFIED, Side, certificate_matrix
+from ..geometry.slater import CERTIFIED
 from ..geometry.survey import Survey
 from ..geometry.uniqueness import is_unique
 from ..presolve.step import DUAL, PRIMAL
 from ..problem.spectra import Flat, blocks_of, eigenvalues
 from .ill_posed import ill_posed
 from .report import Cause
+from .terms import NAMES, Terms
 
 FAR_ERROR = 1e-3  # an iterate with a larger r_local is near no solution
 FAR = 0.05  # of the solution's size
-_INVOLVED = 1e-2  # of a certificate's largest term
-_MOST_LISTED = 8
-_NAMES = "X", "S"
 
 
 class Distance(NamedTuple):
@@ -34,7 +32,9 @@ def unknown(reason: str, *evidence: str) -> Cause:
     return Cause(kind="unknown", summary=_sentence(reason), evidence=list(evidence), proved=False)
 
 
-def cause_on_path(survey: DeepSurvey, stalled: Solution, sigma: float, step: float) -> Cause | None:
+def cause_on_path(
+    survey: DeepSurvey, terms: Terms, stalled: Solution, sigma: float, step: float
+) -> Cause | None:
     """None if the problem has a strictly complementary pair, and the iterate may be near a singular point.
 
     σ and ADMM's last `step` ‖ΔZ‖ are those of the data as given.
@@ -42,31 +42,32 @@ def cause_on_path(survey: DeepSurvey, stalled: Solution, sigma: float, step: flo
     if cause := ill_posed(survey.original, survey.duality):
         return cause
     if survey.path.is_plain:
-        return _read_off(survey, stalled, sigma, step)
+        return _read_off(terms, stalled, sigma, step)
     if (side := survey.thin_side) is not None:
         return _thin_interior(survey, side)
-    cause = _read_off(survey, stalled, sigma, step)
+    cause = _read_off(terms, stalled, sigma, step)
     if not cause or cause["kind"] != "ill_conditioned":  # which does not hang on the powers of μ
         survey.deepen()
-        cause = _read_off(survey, stalled, sigma, step) if survey.is_deep else cause
+        cause = _read_off(terms, stalled, sigma, step) if survey.is_deep else cause
     if cause:
         notes = survey.side(PRIMAL).note, survey.side(DUAL).note, survey.path_note
         cause["evidence"] += [_sentence(note) for note in notes if note]
     return cause
 
 
-def _read_off(survey: Survey, stalled: Solution, sigma: float, step: float) -> Cause | None:
+def _read_off(terms: Terms, stalled: Solution, sigma: float, step: float) -> Cause | None:
     """The cause that the shape of the path shows, if any."""
+    survey = terms.survey
     path = survey.path
     if survey.missed_face and survey.duality.holds:
-        return _unattained(survey, 1 - survey.missed_face[0])
+        return _unattained(terms, 1 - survey.missed_face[0])
     if path.flaw:
         return unknown(path.flaw, *kernel_evidence(survey))
     if survey.duality.doubt:
         return unknown(f"a duality gap or weak infeasibility cannot be ruled out: {survey.duality.doubt}")
     for side in (DUAL, PRIMAL):
         if path.grows(side) and survey.attained(side) is False:
-            return _unattained(survey, side)
+            return _unattained(terms, side)
     if not path.grows(PRIMAL) is path.grows(DUAL) is False:
         return unknown(
             "the central path had not settled when rounding stopped it, and no certificate explains that"
@@ -76,11 +77,11 @@ def _read_off(survey: Survey, stalled: Solution, sigma: float, step: float) -> C
     distance = _distance(survey, stalled, sigma) if far or path.strict is not False else None
     slow = far or (distance and (distance.relative > FAR or (distance.both and path.strict)))
     if slow and survey.side(PRIMAL).margin and survey.side(DUAL).margin:
-        return _ill_conditioned(survey, stalled, distance, step)
+        return _ill_conditioned(terms, stalled, distance, step)
     if path.strict is False:
         return _no_strict_pair(survey)
     if slow:
-        doubt = _slow_without_interior(survey, DUAL if survey.side(PRIMAL).margin else PRIMAL)
+        doubt = _slow_without_interior(terms, DUAL if survey.side(PRIMAL).margin else PRIMAL)
         return doubt | {"distance": distance.relative} if distance else doubt
     return (
         None
@@ -104,68 +105,59 @@ def solution_on_path(survey: Survey) -> tuple[Flat, Flat]:
     return X, S
 
 
-def _unattained(survey: Survey, growing: int) -> Cause:
-    side, found = 1 - growing, survey.side(1 - growing)
-    assert found.certificate is not None
+def _unattained(terms: Terms, growing: int) -> Cause:
+    survey = terms.survey
+    side = 1 - growing
     if survey.certificate(side) is None:
         return unknown("an optimum seems unattained, but the certificate of that fails on the data as given")
-    growth, V = survey.path.growth(growing), certificate_matrix(side, survey.sdp, found.certificate)
-    blocks = _involved(np.array([norm(block) for block in blocks_of(survey.sdp.layout, V)]))
-    where = f" in {_listed('block', blocks)}" if len(survey.sdp.blocks) > 1 else ""
-    estimate = f"Along the central path ‖{_NAMES[growing]}‖ grows as μ^{growth:.2f}. That it never stops"
+    growth = survey.path.growth(growing)
+    estimate = f"Along the central path ‖{NAMES[growing]}‖ grows as μ^{growth:.2f}. That it never stops"
     if survey.missed_face:
         estimate = (
-            f"The signs of the data fix the face of {_NAMES[side]}. Off it, small residuals hide a wrong "
-            f"value: {survey.path.flaw}. So an optimal {_NAMES[growing]} would be huge. That none exists"
+            f"The signs of the data fix the face of {NAMES[side]}. Off it, small residuals hide a wrong "
+            f"value: {survey.path.flaw}. So an optimal {NAMES[growing]} would be huge. That none exists"
         )
-    clearly = "" if found.exact else " by a clear margin"
+    lack = f"{'' if survey.side(side).exact else 'to within rounding, '}{terms.without_interior(side)}"
+    kernel = kernel_evidence(survey) if side == PRIMAL else []
     cause = Cause(
         kind="unattained",
-        summary=f"No feasible {_NAMES[side]} is positive definite{clearly}, and the optimal "
-        f"{_NAMES[growing]} lies at infinity. ADMM chases it for ever.",
-        evidence=[f"{estimate} is an estimate, and not proved."],
+        summary=_sentence(f"{lack}, and {terms.unattained(growing)}. ADMM chases that for ever"),
+        evidence=[*_face(terms, side), *kernel, f"{estimate} is an estimate, and not proved."],
         proved=False,
-        side=_NAMES[side],
+        side=NAMES[side],
         growth=growth,
     )
     if not survey.missed_face:  # the rate is that of one round of facial reduction
         cause["predicted_rate"] = -2 / 3
-    proof = (
-        f"{_NAMES[side]} to be singular{where}, short of full rank by at least {found.rank}. "
-        f"{_certified(found)}"
-    )
-    if side == DUAL:
-        return cause | {"evidence": [f"𝒜*y + S = C forces {proof}", *cause["evidence"]]}
-    rows = _involved(np.abs(found.certificate) * np.asarray(survey.sdp.gram.row_norms))
-    subject = (
-        f"Counting from 1, {_listed('constraint', rows)} {'together force' if len(rows) > 1 else 'forces'}"
-    )
-    evidence = [f"{subject} {proof}", *kernel_evidence(survey), *cause["evidence"]]
-    return cause | {"evidence": evidence, "constraints": rows}
+    if side == PRIMAL:
+        cause["constraints"] = terms.rows_of_certificate()
+    return cause
 
 
-def _slow_without_interior(survey: Survey, side: int) -> Cause:
+def _slow_without_interior(terms: Terms, side: int) -> Cause:
     """With both optima attained, a missing interior is a suspect and not a cause."""
-    found, slow = survey.side(side), "ADMM is slow to approach the solution"
-    if survey.certificate(side) is None:
-        return unknown(f"{slow}, but {_NAMES[side]} has no proven interior")
+    slow = "ADMM is slow to approach the solution"
+    if terms.survey.certificate(side) is None:
+        return unknown(f"{slow}, but {NAMES[side]} has no proven interior")
     return unknown(
-        f"{slow}, either for poor conditioning or because {_NAMES[side]} has no interior",
-        f"{_NAMES[side]} is short of full rank by at least {found.rank}. {_certified(found)} "
+        f"{slow}, either for poor conditioning or because {NAMES[side]} has no interior",
+        *_face(terms, side),
         "limitdyn.reduce_face removes those directions.",
     )
 
 
-def _certified(found: Side) -> str:
-    if found.exact:
-        return "An exact certificate proves that it is singular."
-    return f"A certificate shows it, and holds on your data to {CERTIFIED:.0e}."
+def _face(terms: Terms, side: int) -> list[str]:
+    """The sentences on what a side's certificate forces, and on how sure that is."""
+    *others, last = terms.face(side)
+    if terms.survey.side(side).exact:
+        return [*others, f"{last} An exact certificate proves that there is no interior."]
+    return [*others, f"{last} A certificate shows it, and holds on your data to {CERTIFIED:.0e}."]
 
 
 def _thin_interior(survey: Survey, side: int) -> Cause:
     thickness = survey.side(side).thickness
     assert thickness
-    name = _NAMES[side]
+    name = NAMES[side]
     proof = "Ball arithmetic proves that for the data as loaded."
     if not thickness.proved:
         proof = (
@@ -178,7 +170,7 @@ def _thin_interior(survey: Survey, side: int) -> Cause:
         "trace, after equilibration.",
     ]
     if survey.path.homogeneous[1 - side]:
-        evidence.append(f"With {_NAMES[1 - side]} = 0, such an {name} is a strictly complementary solution.")
+        evidence.append(f"With {NAMES[1 - side]} = 0, such an {name} is a strictly complementary solution.")
     return Cause(
         kind="thin_interior",
         summary=f"Some feasible {name} is positive definite, but only by a margin of {thickness.lower:.1e}. "
@@ -211,8 +203,8 @@ def _no_strict_pair(survey: Survey) -> Cause:
     )
 
 
-def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | None, step: float) -> Cause:
-    margins = [survey.side(side).margin for side in (PRIMAL, DUAL)]
+def _ill_conditioned(terms: Terms, stalled: Solution, distance: Distance | None, step: float) -> Cause:
+    margins = [terms.survey.side(side).margin for side in (PRIMAL, DUAL)]
     evidence = [
         f"X and S both have an interior, with margins of at least {margins[0]:.0e} and {margins[1]:.0e}."
     ]
@@ -240,7 +232,7 @@ def _ill_conditioned(survey: Survey, stalled: Solution, distance: Distance | Non
             f"grow at a fixed σ, so at this σ ADMM needs at least {distance.absolute / step:.1e} more "
             "iterations."
         )
-    evidence += [*_imbalances(survey), "These figures were computed in floating point, and are not proved."]
+    evidence += [*_imbalances(terms), "These figures were computed in floating point, and are not proved."]
     return cause
 
 
@@ -260,12 +252,13 @@ def _distance(survey: Survey, stalled: Solution, sigma: float) -> Distance | Non
     return Distance(float(norm(gaps) / size), float(norm(gaps)), len(unique) == 2)
 
 
-def _imbalances(survey: Survey) -> list[str]:
+def _imbalances(terms: Terms) -> list[str]:
     """Where the scales differ. One σ has to serve every block, and every direction within one."""
-    layout, path, items = survey.sdp.layout, survey.path, []
-    for name, V, rank in zip(
-        _NAMES, solution_on_path(survey), map(path.lasting, (PRIMAL, DUAL)), strict=True
-    ):
+    survey = terms.survey
+    layout = survey.sdp.layout
+    path = survey.path
+    items = []
+    for name, V, rank in zip(NAMES, solution_on_path(survey), map(path.lasting, (PRIMAL, DUAL)), strict=True):
         values = eigenvalues(layout, V)[::-1][:rank]
         if rank and values[0] > 100 * values[-1] > 0:
             items.append(
@@ -281,28 +274,16 @@ def _imbalances(survey: Survey) -> list[str]:
     )
     if typical.max() > 10 * typical.min():
         items.append(
-            f"For the same rows, the data of block {typical.argmin() + 1} are "
+            f"For the same rows, the data of {terms.blocks([int(typical.argmin())])} are "
             f"{typical.max() / typical.min():.0e} "
-            f"times as large as those of block {typical.argmax() + 1}."
+            f"times as large as those of {terms.blocks([int(typical.argmax())])}."
         )
     if spreads.max() > 10:
         items.append(
-            f"Within block {spreads.argmax() + 1}, the variables' scales differ by {spreads.max():.0e}."
+            f"Within {terms.blocks([int(spreads.argmax())])}, the scales differ by {spreads.max():.0e}."
         )
     return items
 
 
 def _sentence(clause: str) -> str:
     return f"{clause[0].upper()}{clause[1:]}."
-
-
-def _involved(sizes: np.ndarray) -> list[int]:
-    return (np.flatnonzero(sizes > _INVOLVED * sizes.max()) + 1).tolist()
-
-
-def _listed(noun: str, numbers: list[int]) -> str:
-    shown = [
-        *map(str, numbers[:_MOST_LISTED]),
-        *[f"{len(numbers) - _MOST_LISTED} more"] * (len(numbers) > _MOST_LISTED),
-    ]
-    return f"{noun} {shown[0]}" if len(shown) == 1 else f"{noun}s {', '.join(shown[:-1])} and {shown[-1]}"

@@ -32,6 +32,7 @@ from .ill_posed import ILL_POSED
 from .inquiry import Finding, cure_by_face, face_may_cure, inquire
 from .outlook import Series, predict
 from .report import Cause, Escape, FaceCure, LeftOut, Outlook, Report, Verdict
+from .vanishing import Vanishing
 from .words import Narrator, describe, headline
 
 DEMONSTRATION, DEMONSTRATION_ITERS = "trap-12-39-2", 4000
@@ -39,6 +40,8 @@ DEFAULT_MAX_ITERS = 40_000
 _TOLS = 1e-10, 1e-5  # for float64 and float32
 _LEAST_ON_FACE = 5000  # iterations
 _LEAST_FOR_BOUNDS = 5.0  # seconds that a stage of their search may always be priced at
+_SHORTER = 3  # than the last, is each further ramp
+_SHORTEST_RAMP = 40  # iterations. Within fewer, the steps cannot follow σ.
 _MAIN_SHARE = 0.5  # of a time limit; the rest is kept for the ramp and the tests
 _WRONG_VALUE = (
     "ADMM met the tolerance at a wrong value, off the face that the signs of the data force. The result is "
@@ -48,10 +51,14 @@ _WRONG_VALUE = (
 
 @dataclasses.dataclass(frozen=True)
 class Diagnosis(Run):
-    """A `Run` with a verdict. Printed, it reads as the command line's text."""
+    """A `Run` with a verdict. Printed, it reads as the command line's text.
+
+    For a CVXPY model without an interior, `vanishing` has the parts that must vanish, by name.
+    """
 
     report: Report
     explanation: Explanation | None = None
+    vanishing: dict[str, Vanishing | np.ndarray] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
     def verdict(self) -> str:
@@ -141,7 +148,8 @@ def diagnose(
         problem: by default a small built-in that stalls, run for 4000 iterations.
         max_iters: by default 40,000, where the paper starts its ramp.
         tol: by default the paper's 1e-10, or 1e-5 in float32.
-        ramp_iters: the length of the σ ramp; by default an eighth of the run, at most the paper's 5000.
+        ramp_iters: the length of the σ ramp; by default an eighth of the run, at most the paper's 5000,
+            and shorter where that bends the slopes.
         explain: whether to look for the KKT point that holds a stall, where the size allows.
         escape: whether to try cures: the method "auto" from the stalled point, and facial reduction.
         cause: whether to follow the central path for the cause of a stall, where the size allows.
@@ -223,15 +231,28 @@ def _probe(job: Job, experiments: Experiments, options: Options) -> Iterator[_Pr
     if is_infeasible(ramp.status.name):
         yield _Probes(proof=ramp)
     elif ramp.iterations >= length:
+        ramp = ramp if experiments.ramp_iters else _fitted(job, ramp, shared)
         budget = (
             Budget(job.driver, seconds, experiments.test_time is None) if experiments.ramp_iters else budget
         )
         for found in _after_ramp(job, budget, experiments, ramp, shared):
             yield dataclasses.replace(found, left_out=tuple(budget.left_out))
-        # The rounding of its data decides the value of an ill-posed problem, so bounds would mislead.
-        if experiments.bounds and found.proof is None and not found.finding.is_ill_posed:
+        if experiments.bounds and found.proof is None and not found.finding.hangs_on_rounding:
             bounds = _bounds(job, budget, experiments, found.way_out or job.solution)
             yield dataclasses.replace(found, bounds=bounds, left_out=tuple(budget.left_out))
+
+
+def _fitted(job: Job, first: Solution, shared: dict) -> Solution:
+    """The longest ramp that keeps the σ law, or else the `first`. A long one can carry the iterate away."""
+    ramp, length = first, int(first.iterations)
+    while not evidence.follows_law(evidence.slopes_of(ramp.history)):
+        length //= _SHORTER
+        if length < _SHORTEST_RAMP:
+            return first
+        ramp = probes.ramp_sigma(job.driver, job.sdp, job.solution, length, **shared)
+        if ramp.iterations < length:
+            return first
+    return ramp
 
 
 def _after_ramp(
@@ -269,7 +290,10 @@ def _bounds(job: Job, budget: Budget, experiments: Experiments, best: Solution) 
 
     def prove() -> Bounds:
         left = min(seconds, driver.deadline - time.monotonic())
-        return bounds_of(job.sdp, best, stop=driver.must_stop, seconds=left)
+        found = bounds_of(job.sdp, best, stop=driver.must_stop, seconds=left)
+        return (
+            found if job.model is None else Bounds(*job.model.bounds(found.lower, found.upper), found.reason)
+        )
 
     return budget.attempt("bounds", 1, prove)
 
@@ -280,8 +304,10 @@ def _verdict_of_stall(job: Job, trend: evidence.Trend, found: _Probes) -> Verdic
     kind = found.finding.cause and found.finding.cause["kind"]
     if kind in ("unattained", "ill_conditioned", *ILL_POSED):
         return "other_stall"
+    if kind == "singular_point":
+        return "second_order_stall"  # φ predicts the step, which says more than any slopes
     stopped = {entry["test"] for entry in found.left_out}
-    if "cause" in stopped and kind != "singular_point":
+    if "cause" in stopped:
         return "inconclusive"  # the slopes alone cannot tell the paper's stall from the others
     # A jump bends the path, so after an accelerated run only the ramp shows whether the steps line up.
     angle = trend.angle if job.task.settings.accelerator is None else np.median(found.ramp.history.angle)
@@ -290,7 +316,7 @@ def _verdict_of_stall(job: Job, trend: evidence.Trend, found: _Probes) -> Verdic
         return "other_stall" if kind in ("no_strict_pair", "thin_interior") else "unexplained_stall"
     # Any slow, straight drift follows the σ law. Only one near a solution is the paper's.
     distance = found.finding.cause.get("distance", 0) if found.finding.cause else 0
-    far = kind != "singular_point" and (job.solution.r_local > FAR_ERROR or distance > FAR)
+    far = job.solution.r_local > FAR_ERROR or distance > FAR
     if far and "anchor" in stopped:
         return "inconclusive"
     return "other_stall" if far else "second_order_stall"
@@ -307,6 +333,7 @@ def _diagnosis(
     stalled = verdict is None and found.proof is None
     since, run = evidence.stall_start(history) if stalled else None, job.report(solution)
     cut_short = stalled and (found.ramp is None or job.driver.interrupted)
+    slopes = None if found.ramp is None else evidence.slopes_of(found.ramp.history)
     report: Report = {
         **run,
         "status": (cut_short and job.driver.stop_reason) or run["status"],
@@ -319,11 +346,13 @@ def _diagnosis(
         "rate": evidence.rate_of(history) if stalled else None,
         "stall_start": since,
         "spikes": [] if since is None or run["accelerate"] else evidence.spikes_of(history, since),
-        "slopes": None if found.ramp is None else evidence.slopes_of(found.ramp.history),
+        "slopes": slopes,
+        "ramp_iters": None if found.ramp is None else int(found.ramp.iterations),
+        "law": None if slopes is None else evidence.sides_of_law(slopes),
         "anchor": finding.anchor,
         "cause": finding.cause,
         "forecast": found.outlook,
-        "escape": None if found.way_out is None else _escape(found.way_out, found.note),
+        "escape": None if found.way_out is None else _escape(job, found.way_out, found.note),
         "face": found.face,
         "bounds": None if found.bounds is None else dataclasses.asdict(found.bounds),
         "left_out": list(found.left_out),
@@ -339,15 +368,17 @@ def _diagnosis(
         spectrum=finding.spectrum,
         forecast=found.forecast,
         variables=job.variables,
+        vanishing={} if finding.terms is None else finding.terms.vanishing,
     )
 
 
-def _escape(way_out: Solution, note: str | None) -> Escape:
+def _escape(job: Job, way_out: Solution, note: str | None) -> Escape:
     return Escape(
         status=way_out.status.name,
         iterations=int(way_out.iterations),
         r_max=float(way_out.r_max),
         objective=float(way_out.objective),
+        model_objective=job.model_objective(float(way_out.objective)),
         method="auto",
         newton_steps=int(way_out.newton_steps),
         note=note,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..admm.history import History
 from ..admm.sigma import LAW
+from .report import Law
 
 SLOPE_TOLERANCE = 0.25
 STRAIGHT = 1e-2  # the largest angle of a drift
@@ -108,6 +109,12 @@ def slopes_of(ramp: History) -> dict[str, float]:
 
 def follows_law(slopes: dict[str, float]) -> bool:
     return all(abs(slopes[name] - expected) <= SLOPE_TOLERANCE for name, expected in LAW.items())
+
+
+def sides_of_law(slopes: dict[str, float]) -> Law:
+    """The sides whose steps respond to σ as the theory says."""
+    keeps = [abs(slopes[name] - LAW[name]) <= SLOPE_TOLERANCE for name in ("dX", "dS")]
+    return "both" if all(keeps) else "X" if keeps[0] else "S" if keeps[1] else "neither"
 
 
 def _typical_angle(history: History) -> np.ndarray:

@@ -21,6 +21,7 @@ from .budget import Budget
 from .causes import cause_on_path, kernel_evidence, solution_on_path, unknown
 from .ill_posed import ILL_POSED
 from .report import Anchor, Cause, FaceCure
+from .terms import Terms, terms_of
 
 _ALWAYS_BEGUN = 1.0  # seconds of a path
 _FACE_ENTRIES = 5e6  # of 𝒜 as a dense matrix, which it may become on a face
@@ -34,25 +35,37 @@ class Finding:
     explanation: Explanation | None = None
     prediction: dict[str, np.ndarray] | None = None
     spectrum: dict[str, np.ndarray] | None = None
-    survey: Survey | None = None
+    terms: Terms | None = None
     ahead: History | None = None  # of real ADMM, beyond the run
+
+    @property
+    def survey(self) -> Survey | None:
+        return None if self.terms is None else self.terms.survey
 
     @property
     def is_ill_posed(self) -> bool:
         return self.cause is not None and self.cause["kind"] in ILL_POSED
 
+    @property
+    def hangs_on_rounding(self) -> bool:
+        """Whether bounds for the data as loaded would mislead: they are ill posed, or just infeasible."""
+        survey = self.survey
+        margins = [survey.side(side).thickness for side in (0, 1) if survey and survey.has_judged(side)]
+        return self.is_ill_posed or any(margin and margin.upper < 0 for margin in margins)
+
 
 def inquire(job: Job, budget: Budget, cause: bool, explain: bool, shared: dict) -> Finding:
     """An anchor proves the paper's cause. It is sought unless the path has already shown another."""
-    survey, on_path = None, None
+    terms, on_path = None, None
     if cause:
         stopped = None, unknown("the central path was not followed to its end")
-        survey, on_path = (
+        terms, on_path = (
             budget.attempt("cause", 1 / 2, lambda: _ask_path(job, budget, shared["scale"])) or stopped
         )
+    survey = None if terms is None else terms.survey
     if explain and survey and on_path and on_path["kind"] == "no_strict_pair":
         on_path = _with_drift(job, budget, survey, on_path, shared["scale"])
-    finding = Finding(spectrum=_spectrum(survey) if survey else None, survey=survey)
+    finding = Finding(spectrum=_spectrum(survey) if survey else None, terms=terms)
     settled = on_path is not None and on_path["kind"] != "unknown"
     if explain and settled and on_path:
         reason = (
@@ -98,11 +111,12 @@ def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> F
         iterations=int(solution.iterations),
         r_max=float(solution.r_max),
         objective=float(solution.objective),
+        model_objective=job.model_objective(float(solution.objective)),
         lifted_r_max=float(face.lift(solution).r_max),
     )
 
 
-def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Survey | None, Cause | None]:
+def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Terms | None, Cause | None]:
     sdp, stalled, driver = job.sdp, job.solution, job.driver
     scaling = scaling_on_host(sdp, scale)
     sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
@@ -111,7 +125,9 @@ def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Survey | None, Cau
     try:
         survey = DeepSurvey(sdp, budget.for_digits, driver.must_stop)
         if (seconds := survey.plan.seconds) <= max(driver.deadline - time.monotonic(), _ALWAYS_BEGUN):
-            return survey, cause_on_path(survey, stalled, sigma, step)
+            terms = terms_of(survey, job.model)
+            cause = cause_on_path(survey, terms, stalled, sigma, step)
+            return terms, cause and terms.completed(cause)
         driver.cut_short, reason = True, f"the central path would take about {seconds:.0f} s"
     except InputError as error:
         reason = str(error)

@@ -23,6 +23,7 @@ Kind = Literal[
     "weakly_infeasible",
     "unknown",
 ]
+Law = Literal["both", "X", "S", "neither"]  # the sides whose steps respond to σ as the theory says
 Test = Literal[
     "cause",
     "digits",
@@ -59,6 +60,8 @@ class Cause(TypedDict):
     margin: NotRequired[float]  # Slater's, of a thin interior in the equilibrated problem; a lower bound
     values: NotRequired[dict[str, float]]  # the optima of "X" and "S" across a gap, signed as the objective
     constraints: NotRequired[list[int]]  # that together leave X none, counting from 1
+    variables: NotRequired[list[str]]  # of a CVXPY model, that must vanish or can grow without limit
+    model_constraints: NotRequired[list[str]]  # of a CVXPY model, that together leave it no interior
     growth: NotRequired[float]  # the power of μ at which the other side grows
     singularity_degree: NotRequired[int]
     drift: NotRequired[DriftLaw]
@@ -98,6 +101,7 @@ class Escape(TypedDict):
     iterations: int
     r_max: float
     objective: float
+    model_objective: float | None
     method: str
     newton_steps: int
     note: str | None
@@ -113,6 +117,7 @@ class FaceCure(TypedDict):
     iterations: int
     r_max: float
     objective: float
+    model_objective: float | None
     lifted_r_max: float
 
 
@@ -135,6 +140,8 @@ class Report(RunReport):
     stall_start: int | None
     spikes: list[int]
     slopes: dict[str, float] | None
+    ramp_iters: int | None  # the length of the ramp that gave the slopes
+    law: Law | None
     anchor: Anchor | None
     cause: Cause | None
     forecast: Outlook | None

@@ -34,6 +34,14 @@ _TESTS = {
     "face": "the cure by facial reduction",
     "bounds": "the search for proved bounds",
 }
+_LAWS = {
+    "both": "Both steps keep that law. So a change of σ speeds one side up as much as it slows the other.",
+    "X": "Only X's step keeps that law. A larger σ speeds up X's drift; the theory does not say what it does "
+    "to S.",
+    "S": "Only S's step keeps that law. A smaller σ speeds up S's drift; the theory does not say what it "
+    "does to X.",
+    "neither": "Neither step keeps that law, so the theory gives no advice on σ.",
+}
 _REMEDIES = {
     "test_time": "--test-time inf (in Python, test_time=math.inf) gives the tests all the time they need.",
     "time_limit": "A longer --time-limit (in Python, time_limit) brings that back.",
@@ -126,9 +134,15 @@ def _outcome(report: Report) -> str:
     status, seconds = (report.get(f"run_{key}", report[key]) for key in ("status", "seconds"))
     return (
         f"{status} after {_length(report)}, {seconds:.1f} s: "
-        f"objective {number(report['objective'], '.9g')}, r_max {number(report['r_max'], '.1e')}, "
+        f"objective {_objective(report)}, r_max {number(report['r_max'], '.1e')}, "
         f"σ {number(report['sigma'], '.3g')}"
     )
+
+
+def _objective(run: Report) -> str:
+    """A CVXPY model's own objective, and for any other problem the SDP's."""
+    of_model = run.get("model_objective")
+    return number(run["objective"] if of_model is None else of_model, ".9g")
 
 
 def _evidence(report: Report) -> list[str]:
@@ -167,6 +181,8 @@ def _evidence(report: Report) -> list[str]:
             f"As σ rises tenfold the slopes are {slopes}. "
             f"The theory says +1, −1, 0, 0; we allow ±{SLOPE_TOLERANCE}."
         )
+    if report.get("law"):
+        items.append(_LAWS[report["law"]])
     return items
 
 
@@ -245,7 +261,7 @@ def _cures(report: Report) -> list[str]:
         cure = "limitdyn solve --method auto (--accelerate on equilibrated data, then Newton)"
         gain = f"took r_max from {report['r_max']:.1e} to {number(escape['r_max'], '.1e')}"
         if escape["status"] == "solved_on_face":
-            gain = f"found the optimal value {escape['objective']:.9g}"
+            gain = f"found the optimal value {_objective(escape)}"
         items.append(
             f"From the stalled point, {cure if 'method' in escape else '--accelerate'} {gain} in "
             f"{_length(escape)}: {escape['status']}."
@@ -256,7 +272,7 @@ def _cures(report: Report) -> list[str]:
             f"face = ld.reduce_face(sdp) left n = {face['n']} and m = {face['m']}. There "
             f"ld.solve(face.sdp, accelerate=True, tol={report['tol']:g}) reached r_max "
             f"{face['r_max']:.1e} in "
-            f"{face['iterations']} iterations, at the objective {face['objective']:.9g}: {face['status']}. "
+            f"{face['iterations']} iterations, at the objective {_objective(face)}: {face['status']}. "
             f"On your problem, face.lift of that has r_max {face['lifted_r_max']:.1e}."
         )
     return items
@@ -294,6 +310,4 @@ def _remarks(report: Report) -> list[str]:
             f"The run was cut short{cut}. With --out, --resume carries on; limitdyn solve also has "
             "--method auto."
         ]
-    if report["verdict"] == "unexplained_stall" and report["anchor"] and report["anchor"]["found"]:
-        return ["A long ramp moves the iterate and bends the slopes; --ramp-iters shortens it."]
     return []

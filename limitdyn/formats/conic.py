@@ -49,6 +49,11 @@ def from_cvxpy(problem: Any, *, dtype: DTypeLike | None = None) -> SDP:
 
 
 def conic_data(problem: Any) -> dict:
+    return conic_form(problem)[0]
+
+
+def conic_form(problem: Any) -> tuple[dict, Any, Any]:
+    """CVXPY's conic data for a model, its chain of reductions, and what that needs to undo them."""
     import cvxpy
 
     from .conic_interface import Interface
@@ -58,7 +63,7 @@ def conic_data(problem: Any) -> dict:
     if not problem.variables():
         raise InputError("the problem has no variables")
     try:
-        return problem.get_problem_data(Interface())[0]
+        return problem.get_problem_data(Interface())
     except (cvxpy.DCPError, cvxpy.SolverError, cvxpy.error.ParameterError) as error:
         raise InputError(f"CVXPY cannot put the problem in conic form: {error}") from error
 

@@ -9,7 +9,6 @@ from ..admm.solution import Solution
 from ..base.arrays import check_tolerance, is_traced
 from ..base.backend import to_numpy
 from ..base.errors import InputError
-from ..base.placement import beside_inputs
 from ..base.status import Status, is_infeasible
 from ..base.text import summary
 from ..presolve.equilibration import Equilibration
@@ -82,13 +81,8 @@ class _NoRound(Exception):
     """The message has any doubt that the last round was the last one needed."""
 
 
-@beside_inputs
-def reduce_face(sdp: SDP) -> Face:
-    """Restrict each side that has no interior to its face, as often as needed. Dependent rows are dropped."""
-    return reduced_from(Survey(sdp))
-
-
 def reduced_from(survey: Survey) -> Face:
+    """The surveyed problem after all rounds of facial reduction that can be made exact."""
     first = survey
     steps: list[FaceRound] = []
     try:

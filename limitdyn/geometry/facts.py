@@ -1,18 +1,16 @@
 """`regularity`: which of the usual assumptions a problem meets."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from ..base.arrays import check_positive
 from ..newton.memory import TooLarge
 from ..presolve.step import DUAL, PRIMAL
 from ..problem.blocks import Matrix
-from ..problem.sdp import SDP, warn_of_lost_rows
-from .deep import DeepSurvey, Seconds
+from ..problem.sdp import warn_of_lost_rows
+from .deep import DeepSurvey
 from .duality import Duality
 from .slater import restored_certificate
 from .survey import Survey
@@ -80,19 +78,9 @@ _READ_OFF = (
 )
 
 
-def regularity(sdp: SDP, *, time_limit: float | None = None) -> Regularity:
-    """Return what three central paths of `sdp` show. Certificates are checked on `sdp` itself.
-
-    Where float64 ends too early, the paths go on in more digits.
-
-    Args:
-        time_limit: seconds after which no more digits are used. Without one, a path in more digits is
-            followed if it is priced below four minutes.
-    """
-    if time_limit is not None and time_limit != math.inf:
-        check_positive(time_limit, "the time limit")
-    survey = DeepSurvey(sdp, Seconds(time_limit))
-    warn_of_lost_rows(sdp)
+def regularity_of(survey: DeepSurvey) -> Regularity:
+    """What the survey's paths show."""
+    warn_of_lost_rows(survey.original)
     try:
         return _read_off(survey)
     except TooLarge as reason:  # a common kernel still proves that X has no interior
@@ -118,12 +106,14 @@ def _read_off(survey: DeepSurvey) -> Regularity:
     read: dict[str, Any] = dict(zip(_READ_OFF, values, strict=True))
     # An interior on one side proves that the other attains its optimum.
     proved = {
-        "primal_attained": dual_margin or duality.weak,
-        "dual_attained": primal_margin or duality.weak,
-        "has_strict_pair": duality.fails,
+        "primal_attained": dual_margin or (duality.weak and duality.proved),
+        "dual_attained": primal_margin or (duality.weak and duality.proved),
+        "has_strict_pair": duality.proved,
     }
     unsettled = "the central path had not settled when rounding stopped it" if survey.strict is None else None
     doubts = [primal_doubt, dual_doubt, _failure(duality) or path.flaw or duality.doubt or unsettled]
+    inexact = duality.fails and not (duality.proved or duality.by_signs)
+    doubts += ["that holds for data within rounding of these"] * inexact
     doubts += [survey.side(PRIMAL).note, survey.side(DUAL).note]
     doubts += [survey.path_note] * (not survey.is_deep)
     known = [name for name, value in read.items() if value is not None]

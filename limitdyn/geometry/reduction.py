@@ -34,10 +34,10 @@ class Scaled(NamedTuple):
 
 def round_of(side: int, scaled: Scaled, found: Side) -> FaceRound | None:
     """The round of a certificate in any basis. None if it cannot be made exact enough to trust its face."""
-    polished = _polished(side, scaled.sdp, found)
-    if polished is None:
+    exact = polished(side, scaled.sdp, found)
+    if exact is None:
         return None
-    certificate, bases, A = polished
+    certificate, bases, A = exact
     blocks, columns = _variables(side, bases)
     rows = _independent_rows(sp.csr_array(A @ columns), np.asarray(scaled.sdp.gram.row_norms))
     return FaceRound(scaled.original, scaled.units, side, certificate, bases, A, blocks, columns, rows)
@@ -79,7 +79,7 @@ def _pivots(projector: Float[np.ndarray, "n n"]) -> np.ndarray:
     return np.argsort(order) < round(np.trace(projector))
 
 
-def _polished(side: int, sdp: SDP, found: Side) -> tuple[np.ndarray, Bases, sp.csr_array] | None:
+def polished(side: int, sdp: SDP, found: Side) -> tuple[np.ndarray, Bases, sp.csr_array] | None:
     """The certificate at its exact rank, its bases, and 𝒜 in them.
 
     A miss of ε tilts the null space by √ε. Gauss–Newton on "the null block is zero" removes that.

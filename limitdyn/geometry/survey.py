@@ -149,6 +149,10 @@ class Survey:
             self._sides[side] = with_sieve(judge_side(side, self.sdp, shape), self.sieves.get(side))
         return self._sides[side]
 
+    def has_judged(self, side: int) -> bool:
+        """Whether `side` would answer without following a path."""
+        return side in self._sides
+
     def certificate(self, side: int) -> np.ndarray | None:
         """That a side has no interior, on the data as given. None unless it holds there too."""
         found = self.side(side).certificate

@@ -180,4 +180,4 @@ def _length(factors: list[Factor], direction: list[Balls]) -> float:
     pairs = zip(factors, direction, strict=True)
     scaled = (product(factor.inverse, stack, factor.inverse.mT).astype(float) for factor, stack in pairs)
     least = min(np.linalg.eigvalsh(stack).min() for stack in scaled)
-    return float(-1 / least) if least < 0 else math.inf
+    return -1 / float(least) if least < 0 else math.inf

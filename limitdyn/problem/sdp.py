@@ -23,6 +23,7 @@ from .dust import is_all_dust
 from .factorise import dense_gram, gram_of, sparse_gram, traced_gram
 from .gram import Gram
 from .limits import MAX_CONSTRAINTS, check_limit
+from .numbering import legend
 from .operator import DenseOperator, HostOperator, Multipliers, Operator, SparseOperator
 from .origin import Origin, Variables
 from .span import dependent_among_dropped
@@ -162,6 +163,10 @@ class SDP(eqx.Module):
         """One `Solution` in the variables of the file that this problem was read from. It can be traced."""
         X, y = self.flatten(solution.X, "X"), self.checked_multipliers(solution.y)
         X, y = (X, y) if arrays.is_traced(X, y, self.origin) else (np.asarray(X), np.asarray(y))
+        return self.variables_at(X, y)
+
+    def variables_at(self, X: Vector, y: Multipliers) -> Variables:
+        """The same for a flat X and a y, which are not checked."""
         if self.origin is not None:
             return Variables(self.origin.x(X), self.origin.y(y), self.origin.shapes)
         return Variables(
@@ -175,7 +180,8 @@ class SDP(eqx.Module):
         )
         facts = (f"m = {shape[-1]}", str(self.dtype)) if shape else ()
         storage = "sparse 𝒜" if isinstance(self.A, SparseOperator) else "dense 𝒜"
-        return summary("SDP", shape[:-1], f"n = {self.n}", *facts, *self.layout.census, storage, convention)
+        phrases = *facts, *self.layout.census, storage, convention, *legend(self.layout, self.origin)
+        return summary("SDP", shape[:-1], f"n = {self.n}", *phrases)
 
     @property
     def m(self) -> int:

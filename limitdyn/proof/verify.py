@@ -11,14 +11,14 @@ import numpy as np
 from ..admm.solution import Solution
 from ..base.arrays import check_positive, is_traced
 from ..base.errors import InputError
-from ..formats.conic import conic_data
 from ..formats.load import as_problem
+from ..formats.view import ModelView
 from ..problem.blocks import BlockMatrix
 from ..problem.sdp import SDP, check_problem
 from ..runs.driver import Driver
 from ..runs.job import Options, run_job
 from ..runs.store import Run
-from .bounds import DEFAULT_SECONDS, DEFAULT_TOL, Bounds, bounds_of, negated
+from .bounds import DEFAULT_SECONDS, DEFAULT_TOL, Bounds, bounds_of
 from .stored import problem_of, solution_in
 
 INTERRUPTED = "interrupted"  # how the reason begins after Ctrl-C
@@ -63,22 +63,11 @@ def verify(
             bounds = bounds_of(problem, point, float(tol), driver.must_stop, seconds)
     finally:
         driver.signals.pass_on([signal.SIGTERM])
-    if hasattr(sdp, "get_problem_data"):
-        bounds = _of_model(sdp, bounds)
+    if model := ModelView.of(sdp, problem):
+        bounds = Bounds(*model.bounds(bounds.lower, bounds.upper), bounds.reason)
     if driver.interrupted and bounds.reason:
         bounds = Bounds(bounds.lower, bounds.upper, f"{INTERRUPTED}; {bounds.reason}")
     return bounds
-
-
-def _of_model(model: Any, bounds: Bounds) -> Bounds:
-    """The bounds of a CVXPY problem's conic form, with the constant and the sign that it lacks."""
-    constant = float(conic_data(model)["param_prob"].apply_parameters()[1])
-    lower, upper = (
-        math.nextafter(bound + constant, outwards) if constant and math.isfinite(bound) else bound
-        for bound, outwards in ((bounds.lower, -math.inf), (bounds.upper, math.inf))
-    )
-    shifted = Bounds(lower, upper, bounds.reason)
-    return negated(shifted) if model.objective.NAME == "maximize" else shifted
 
 
 def _solved(sdp: SDP, driver: Driver) -> Solution:

@@ -14,6 +14,7 @@ from ..base.arrays import check_count
 from ..base.errors import InputError
 from ..base.placement import beside_inputs
 from ..formats.load import as_problem
+from ..formats.view import ModelView
 from ..problem.blocks import Matrix
 from ..problem.origin import Variables
 from ..problem.sdp import SDP
@@ -64,6 +65,7 @@ class Job:
     task: Task
     driver: Driver
     leg: Leg
+    model: ModelView | None = None
 
     @property
     def solution(self) -> Solution:
@@ -82,11 +84,17 @@ class Job:
         finite = self.solution.status != "not_finite"
         return self.sdp.variables(self.solution) if self.sdp.origin is not None and finite else None
 
+    def model_objective(self, objective: float) -> float | None:
+        """An objective of the SDP as that of the CVXPY model, if the problem is one."""
+        return None if self.model is None else self.model.objective(objective)
+
     def factored(self) -> "Job":
         return dataclasses.replace(self, task=dataclasses.replace(self.task, sdp=self.sdp.factored()))
 
     def report(self, solution: Solution) -> RunReport:
-        return run_report(self.name, self.task.method, self.leg.with_solution(solution), self.driver.seconds)
+        return run_report(
+            self.name, self.task.method, self.leg.with_solution(solution), self.driver.seconds, self.model
+        )
 
 
 @contextlib.contextmanager
@@ -112,7 +120,8 @@ def solved_job(
                 leg = door.answer(engine, first, max_iters, driver.run, lambda: driver.stop_reason)
             warn_if_held_back(leg.engine, leg.solution)
             driver.share = 1.0
-            yield Job(default_name if options.name is None else options.name, task, driver, leg)
+            name = default_name if options.name is None else options.name
+            yield Job(name, task, driver, leg, ModelView.of(problem, sdp))
     finally:
         driver.signals.pass_on(options.passed_on)
 

@@ -5,6 +5,7 @@ from typing import TypedDict
 from ..admm.splitting import name_of
 from ..base.status import is_infeasible
 from ..base.version import __version__
+from ..formats.view import ModelView
 from ..solving.growth import doubt_of
 from ..solving.leg import Leg
 
@@ -34,6 +35,7 @@ class RunReport(TypedDict):
     newton_steps: int
     form: str | None  # of Newton's system, if there were any steps
     objective: float | None
+    model_objective: float | None  # that of a CVXPY model, with its sign and constant
     r_max: float
     r_p: float
     r_d: float
@@ -46,12 +48,13 @@ class RunReport(TypedDict):
     version: str  # of limitdyn; reports stored before 0.3.0 have none
 
 
-def run_report(name: str, method: str, leg: Leg, seconds: float) -> RunReport:
+def run_report(name: str, method: str, leg: Leg, seconds: float, model: ModelView | None) -> RunReport:
     """The report of a job whose result came from this leg. Its sizes are those of the user's problem."""
     engine, solution, status = leg.engine, leg.solution, leg.status
     task = engine.presolved.task
     sdp = task.sdp
     side = leg.result.side
+    objective = None if is_infeasible(status) else float(solution.objective)
     return RunReport(
         problem=name,
         n=sdp.n,
@@ -72,7 +75,8 @@ def run_report(name: str, method: str, leg: Leg, seconds: float) -> RunReport:
         iterations=int(solution.iterations),
         newton_steps=int(solution.newton_steps),
         form=plan.first.name if (plan := engine.phases.plan) and solution.newton_steps else None,
-        objective=None if is_infeasible(status) else float(solution.objective),
+        objective=objective,
+        model_objective=None if model is None or objective is None else model.objective(objective),
         r_max=float(solution.r_max),
         r_p=float(solution.r_p),
         r_d=float(solution.r_d),

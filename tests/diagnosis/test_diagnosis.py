@@ -1,5 +1,6 @@
 import json
 
+import jax
 import numpy as np
 import pytest
 from jax._src import compiler
@@ -86,3 +87,25 @@ def test_a_name_stays_text_in_the_figure(tmp_path):
     name = "$\\notacommand$ 数据\x1b[31m"
     diagnosis = ld.diagnose("degenerate-12", name=name, out=tmp_path)
     assert "\x1b" not in str(diagnosis) and "$\\notacommand$" in diagnosis.plot().get_suptitle()
+
+
+@pytest.mark.parametrize("t", [1e-2, 1e-3, 1e-4])
+def test_a_planted_stall_keeps_the_law_on_a_ramp_that_fits_it(t):
+    verdicts = []
+    for seed in range(6):
+        example = ld.degenerate(6, seed=seed)
+        point = ld.KKTPoint(example.sdp, example.X, example.S)
+        start = point.Z + t * point.sample(jax.random.key(seed))
+        options = {
+            "sigma": 1.0,
+            "scale": False,
+            "tol": 0,
+            "forecast": False,
+            "escape": False,
+            "bounds": False,
+        }
+        report = ld.diagnose(example.sdp, init=start, max_iters=round(0.4 / t) + 1000, **options).report
+        if report["cause"] and report["cause"]["kind"] == "singular_point":
+            assert report["verdict"] == "second_order_stall"
+        verdicts.append((report["verdict"], report["law"]))
+    assert "unexplained_stall" not in dict(verdicts) and ("second_order_stall", "both") in verdicts

@@ -92,4 +92,6 @@ def test_nothing_converges_across_a_duality_gap(method, tol):
     A = np.zeros((3, 4, 4))
     A[0, 1, 1] = A[1, 0, 0] = A[1, 1, 2] = A[1, 2, 1] = A[2, 3, 3] = 1
     sdp = ld.SDP.from_dense(np.diag([1.0, 0, 0, 1]), A, np.array([0.0, 1, 1]))
-    assert ld.solve(sdp, tol=tol, method=method).status == "no_progress"
+    solution = ld.solve(sdp, tol=tol, method=method)
+    assert solution.status == "solved_on_face" and solution.objective == pytest.approx(2, abs=10 * tol)
+    assert ld.solve(sdp, tol=tol, method=method, presolve=False).status == "no_progress"
