@@ -8,10 +8,11 @@ Direction Method of Multipliers for Semidefinite Programming". The public interf
 from . import _command as _command
 from . import autodiff
 from .admm.anderson import Anderson
+from .admm.feedback import Feedback
 from .admm.history import History
-from .admm.sigma import Adaptive, Balanced, Feedback, Geometric, SigmaRule
+from .admm.sigma import Adaptive, Balanced, Geometric, SigmaRule
 from .admm.solution import Solution
-from .admm.splitting import ADMM, PDHG, SGS, Splitting
+from .admm.splitting import ADMM, PDHG, SGS, Splitting, StatefulSplitting
 from .admm.steps import admm_step, admm_three_step, kkt_residuals
 from .base.errors import InputError, InputWarning, StorageError
 from .base.status import Status
@@ -80,6 +81,7 @@ __all__ = [
     "SigmaRule",
     "Solution",
     "Splitting",
+    "StatefulSplitting",
     "Status",
     "StorageError",
     "Sweep",

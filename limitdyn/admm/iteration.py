@@ -128,7 +128,9 @@ class AnySplitting(Iteration):
 
     def move(self, old: Iterate, sigma: Scalar) -> Move:
         sdp, (start, memory) = self.sdp, self._accelerated(old, sigma)
-        (X, y, S), inside = self.equations.update(start, sigma, lambda V: self.project(V, old))
+        (X, y, S), inside, kept = self.equations.advance(
+            start, sigma, lambda V: self.project(V, old), old.k, old.splitting_state
+        )
         dZ = X - start[0] - sigma * (S - start[2])
         return Move(
             *(X, y, S, X - sigma * S, dZ, norm(dZ), norm(S - old.S)),
@@ -139,6 +141,7 @@ class AnySplitting(Iteration):
             memory=memory,
             projected=(inside.X, inside.S),
             own_error=sdp.A(X) - sdp.b,
+            splitting_state=kept,
         )
 
     def open(self, X: Vector, S: Vector, init: Start, sigma: Scalar, **carried: Any) -> Iterate:
@@ -151,7 +154,8 @@ class AnySplitting(Iteration):
             else given
         )
         memory = self.accelerator and self.accelerator.init(namespace(X).concatenate([X, y, S]))
-        return self.monitor.open(X, y, S, sigma, memory=memory, projected=(X, S), **carried)
+        carried |= {"projected": (X, S), "splitting_state": self.equations.first_state((X, y, S))}
+        return self.monitor.open(X, y, S, sigma, memory=memory, **carried)
 
     def result(self, iterate: Iterate) -> Snapshot:
         """A run that is cut short hands back its own X, to carry on from. Any other, the projected one."""

@@ -16,8 +16,9 @@ from ..problem.operator import Multipliers
 from ..problem.scaling import Scaling
 from ..problem.sdp import SDP
 from .convergence import LocalResidual, shortfall
+from .feedback import Feedback
 from .history import Measures, Peak
-from .sigma import Feedback, SigmaRule
+from .sigma import SigmaRule
 from .state import Iterate, Move, Snapshot
 from .steps import Residuals
 
@@ -70,7 +71,8 @@ class Monitor:
         dX = norm(move.X - old.X)
         measures = self._measures(old, move, residuals, dX)
         shares = _gap_shares(self.sdp, move.X, move.y, move.primal_error)
-        feedback = Feedback(old.k + 1, old.next_sigma, own.r_p, own.r_d, *shares, jumped)
+        of_step = measures.dX, measures.dS, measures.dZ, measures.angle
+        feedback = Feedback(old.k + 1, old.next_sigma, own.r_p, own.r_d, *shares, jumped, *of_step)
         next_sigma, rule_state = self.rule.update(old.rule_state, feedback)
         # The new arrays can take the old ones' memory only once everything has been read off those.
         measured = dX + move.dS + own.r_d + residuals.r_d + measures.angle
@@ -92,6 +94,7 @@ class Monitor:
             memory=move.memory,
             best=_best(old, jumped),
             projected=move.projected,
+            splitting_state=move.splitting_state,
         )
 
     def _measures(self, old: Iterate, move: Move, residuals: Residuals, dX: Scalar) -> Measures:

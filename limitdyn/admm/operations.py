@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,10 +15,10 @@ from ..base.control import fori_loop
 from ..base.derivatives import held
 from ..base.errors import InputError
 from ..base.krylov import damped_solve
-from ..base.linalg import Scalar, Vector, norm, ratio
+from ..base.linalg import Count, Scalar, Vector, norm, ratio
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
-from .splitting import Operations, Splitting, Triple
+from .splitting import Operations, Splitting, StatefulSplitting, Triple
 
 _POWER_STEPS = 40  # the norm comes out at most a few per cent low, and PDHG has a third to spare
 _MOST_CG_STEPS = 2000
@@ -48,24 +49,69 @@ class Equations(eqx.Module):
         project: Callable[[Vector], tuple[Vector, Any]],
         linear: bool = False,
     ) -> tuple[Triple, Projected]:
-        """`project` may return something extra beside X. With `linear`, b and C are zero."""
-        sdp, calls = self.sdp, []
+        """The next point, and its projection.
+
+        `project` may return something extra beside X. With `linear`, b and C are zero.
+        """
+        calls: list[Projected] = []
+        new = self.splitting.update(self._operations(project, calls, linear), *state, sigma)
+        return self._checked(new, state, calls, "update")
+
+    def advance(
+        self,
+        point: Triple,
+        sigma: Scalar,
+        project: Callable[[Vector], tuple[Vector, Any]],
+        k: Count,
+        kept: Any,
+    ) -> tuple[Triple, Projected, Any]:
+        """The same for a splitting that may have `kept` some state, which comes last."""
+        if not isinstance(self.splitting, StatefulSplitting):
+            return *self.update(point, sigma, project), None
+        calls: list[Projected] = []
+        pair = self.splitting.advance(self._operations(project, calls, False), point, sigma, k, kept)
+        if not isinstance(pair, tuple) or len(pair) != 2 or _shapes(pair[1]) != _shapes(kept):
+            raise InputError(
+                f"{type(self.splitting).__name__}.advance must return the point and a state like that of init"
+            )
+        following = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), pair[1], kept)
+        return *self._checked(pair[0], point, calls, "advance"), following
+
+    def first_state(self, point: Triple) -> Any:
+        """What the splitting keeps at its start, as arrays. Its floats have the problem's precision."""
+        if not isinstance(self.splitting, StatefulSplitting):
+            return None
+        xp = namespace(*point)
+
+        def as_array(leaf: Any) -> Any:
+            dtype = jnp.result_type(leaf)
+            return xp.array(leaf, self.sdp.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
+
+        return jax.tree.map(as_array, self.splitting.init(point))
+
+    def _operations(
+        self, project: Callable[[Vector], tuple[Vector, Any]], calls: list[Projected], linear: bool
+    ) -> Operations:
+        """Those of the problem. Each projection is added to `calls`."""
+        sdp = self.sdp
 
         def split(V: Vector, weight: Scalar) -> tuple[Vector, Vector]:
             X, extra = project(V)
             calls.append(Projected(V, X, (X - V) / weight, weight, extra))
             return X, calls[-1].S
 
-        b, C = (jnp.zeros_like(part) if linear else part for part in (sdp.b, sdp.c))
-        new = self.splitting.update(
-            Operations(b, C, sdp.A, sdp.A.adjoint, sdp.gram.solve, split, self.diagonal), *state, sigma
-        )
-        name = type(self.splitting).__name__
+        b, C = (namespace(part).zeros_like(part) if linear else part for part in (sdp.b, sdp.c))
+        return Operations(b, C, sdp.A, sdp.A.adjoint, sdp.gram.solve, split, self.diagonal)
+
+    def _checked(
+        self, new: Any, old: Triple, calls: list[Projected], method: str
+    ) -> tuple[Triple, Projected]:
+        name = f"{type(self.splitting).__name__}.{method}"
         if len(calls) != 1:
-            raise InputError(f"{name}.update calls ops.project {len(calls)} times; it must call it once")
-        if not isinstance(new, tuple | list) or list(map(jnp.shape, new)) != [part.shape for part in state]:
-            raise InputError(f"{name}.update must return (X, y, S) in the shapes that it was given")
-        X, y, S = (part.astype(sdp.dtype) for part in new)
+            raise InputError(f"{name} calls ops.project {len(calls)} times; it must call it once")
+        if not isinstance(new, tuple | list) or list(map(jnp.shape, new)) != [part.shape for part in old]:
+            raise InputError(f"{name} must return (X, y, S) in the shapes that it was given")
+        X, y, S = (part.astype(self.sdp.dtype) for part in new)
         return (X, y, S), calls[0]
 
     def fitted_y(self, V: Vector) -> Multipliers:
@@ -83,6 +129,11 @@ class Equations(eqx.Module):
         if namespace(V) is np:
             return weights * solve(gram, weights * sdp.A(V))
         return weights * lax.custom_linear_solve(gram, weights * sdp.A(V), solve, symmetric=True)
+
+
+def _shapes(tree: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, list(map(jnp.shape, leaves))
 
 
 def _diagonal(sdp: SDP) -> Multipliers:

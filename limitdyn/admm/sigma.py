@@ -13,23 +13,12 @@ from jaxtyping import Array, Float
 from ..base import arrays
 from ..base.backend import namespace
 from ..base.control import select
-from ..base.linalg import Count, Flag, Scalar
+from ..base.linalg import Count, Scalar
+from .feedback import Feedback
 from .schedules import Schedule
 
 # In a stall, the powers of σ that these measures follow.
 LAW = {"dX": 1.0, "dS": -1.0, "r_p": 0.0, "r_d": 0.0}
-
-
-class Feedback(NamedTuple):
-    """What a rule is told after iteration k, which used `sigma`."""
-
-    k: Count
-    sigma: Scalar
-    r_p: Scalar
-    r_d: Scalar
-    gap_p: Scalar  # the share of r_g that is due to primal infeasibility: yᵀ(𝒜X − b), on r_g's scale
-    gap_d: Scalar  # and to dual infeasibility
-    jumped: Flag  # whether an accelerator moved Z in this iteration, which leaves y behind for one step
 
 
 class SigmaRule(eqx.Module):
@@ -196,5 +185,5 @@ def _with_floats_as_arrays(rule: SigmaRule, dtype: np.dtype) -> SigmaRule:
 @eqx.filter_jit
 def _iterated(rule: SigmaRule, dtype: np.dtype) -> Any:
     sigma, state = first_sigma(rule, jnp.zeros((), dtype))
-    feedback = Feedback(jnp.int32(1), sigma, sigma, sigma, sigma, sigma, jnp.array(False))
+    feedback = Feedback(jnp.int32(1), sigma, sigma, sigma, sigma, sigma, jnp.array(False), *[sigma] * 4)
     return jax.lax.fori_loop(0, 1, lambda _, old: rule.update(old, feedback)[1], state)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import arrays
 from ..base.errors import InputError
-from ..base.linalg import Scalar, Vector
+from ..base.linalg import Count, Scalar, Vector
 from ..problem.operator import Multipliers
 
 Triple = tuple[Vector, Multipliers, Vector]
@@ -48,6 +48,33 @@ class Splitting(eqx.Module):
     @abc.abstractmethod
     def update(self, ops: Operations, X: Vector, y: Multipliers, S: Vector, sigma: Scalar) -> Triple:
         """The next (X, y, S)."""
+
+
+class StatefulSplitting(Splitting):
+    """Subclass this for an iteration that keeps state or depends on its number, as with momentum or restarts.
+
+    `advance` must project exactly once. The theory does not cover such an iteration.
+    """
+
+    def init(self, point: Triple) -> Any:
+        """The state at the start (X, y, S): a pytree of arrays or numbers. By default there is none."""
+
+    @abc.abstractmethod
+    def advance(
+        self, ops: Operations, point: Triple, sigma: Scalar, k: Count, state: Any
+    ) -> tuple[Triple, Any]:
+        """The next (X, y, S) and the next state, after k iterations."""
+
+    def update(self, ops: Operations, X: Vector, y: Multipliers, S: Vector, sigma: Scalar) -> Triple:
+        raise InputError(self.refusal)
+
+    @property
+    def refusal(self) -> str:
+        """Why only a whole run can take this splitting."""
+        return (
+            f"{type(self).__name__} keeps state or depends on the iteration's number, so it is no fixed map "
+            "of (X, y, S). The theory, a single step and acceleration all need such a map"
+        )
 
 
 class ADMM(Splitting):

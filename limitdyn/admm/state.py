@@ -36,6 +36,7 @@ class Iterate(eqx.Module):
     memory: Memory | None
     best: Snapshot | None  # of the settled points of an accelerated run, which is not monotone
     projected: tuple[Vector, Vector] | None = None  # a pair in the cones, where X and S need not be
+    splitting_state: Any = None
 
     @property
     def snapshot(self) -> Snapshot:
@@ -59,3 +60,4 @@ class Move(NamedTuple):
     memory: Memory | None
     projected: tuple[Vector, Vector] | None = None
     own_error: Multipliers | None = None  # 𝒜X − b, where X is not the projected one
+    splitting_state: Any = None

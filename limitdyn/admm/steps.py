@@ -1,6 +1,6 @@
 """One iteration of ADMM, in the paper's two forms, and the KKT residuals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxtyping import ArrayLike, Float
 
@@ -12,6 +12,8 @@ from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from ..psd.projection import positive_part
+from .operations import Equations
+from .splitting import Splitting, as_splitting
 
 Sigma = Float[ArrayLike, ""]
 
@@ -37,14 +39,30 @@ class Residuals(NamedTuple):
         return xp.maximum(xp.maximum(self.r_p, self.r_d), self.r_g)
 
 
-def admm_step(sdp: SDP, Z: Matrix, sigma: Sigma) -> Matrix:
-    """One-step ADMM on the data as given: Z − 𝒫(Π₊(Z) − X̃) + 𝒫⊥(Π₊(−Z) − σC), where 𝒜X̃ = b."""
-    return _one_step(sdp, sdp.flatten(Z, "Z"), as_sigma(sigma, sdp))
+def admm_step(sdp: SDP, Z: Matrix, sigma: Sigma, *, splitting: Splitting | None = None) -> Matrix:
+    """One-step ADMM on the data as given: Z − 𝒫(Π₊(Z) − X̃) + 𝒫⊥(Π₊(−Z) − σC), where 𝒜X̃ = b.
+
+    With a `splitting` it is the first step of a run from Z. In later steps most splittings carry more than Z
+    holds, so iterate `admm_three_step` to follow their run.
+    """
+    flat = sdp.flatten(Z, "Z")
+    if (splitting := as_splitting(splitting, sdp.dtype)) is None:
+        return _one_step(sdp, flat, as_sigma(sigma, sdp))
+    return _first_step(sdp, flat, as_sigma(sigma, sdp), splitting)
 
 
-def admm_three_step(sdp: SDP, X: Matrix, S: Matrix, sigma: Sigma) -> tuple[Matrix, Multipliers, Matrix]:
-    """Three-step ADMM on the data as given: the next (X, y, S). X − σS follows `admm_step`."""
-    return _three_step(sdp, sdp.flatten(X, "X"), sdp.flatten(S, "S"), as_sigma(sigma, sdp))
+def admm_three_step(
+    sdp: SDP, X: Matrix, S: Matrix, sigma: Sigma, *, splitting: Splitting | None = None, y: Any = None
+) -> tuple[Matrix, Multipliers, Matrix]:
+    """Three-step ADMM on the data as given: the next (X, y, S). X − σS follows `admm_step`.
+
+    A `splitting` may depend on the last `y`. By default that is the one which fits S best.
+    """
+    pair = sdp.flatten(X, "X"), sdp.flatten(S, "S")
+    if (splitting := as_splitting(splitting, sdp.dtype)) is None:
+        return _three_step(sdp, *pair, as_sigma(sigma, sdp))
+    last = None if y is None else sdp.checked_multipliers(y)
+    return _step_of_splitting(sdp, *pair, last, as_sigma(sigma, sdp), splitting)
 
 
 def kkt_residuals(sdp: SDP, X: Matrix, y: Multipliers, S: Matrix) -> Residuals:
@@ -87,3 +105,25 @@ def _three_step(sdp: SDP, X: Vector, S: Vector, sigma: Scalar) -> tuple[Matrix, 
     V = slack - X / sigma
     S = V + project_cone(sdp, -V)  # the projection onto K*, which is zero on free blocks
     return sdp.wrap(X + sigma * (S - slack)), y, sdp.wrap(S)
+
+
+@jit_by_size
+def _first_step(sdp: SDP, Z: Vector, sigma: Scalar, splitting: Splitting) -> Matrix:
+    Z = sdp.layout.symmetrise(Z)
+    X = project_cone(sdp, Z)
+    following, _, slack = _step_of_splitting(sdp, X, (X - Z) / sigma, None, sigma, splitting)
+    return following - slack * sigma
+
+
+@jit_by_size
+def _step_of_splitting(
+    sdp: SDP, X: Vector, S: Vector, y: Multipliers | None, sigma: Scalar, splitting: Splitting
+) -> tuple[Matrix, Multipliers, Matrix]:
+    equations = Equations(sdp, splitting)
+    point = (
+        sdp.layout.symmetrise(X),
+        equations.fitted_y(sdp.c - S) if y is None else y,
+        sdp.layout.symmetrise(S),
+    )
+    X, y, S = equations.update(point, sigma, lambda V: (project_cone(sdp, V), None))[0]
+    return sdp.wrap(sdp.layout.symmetrise(X)), y, sdp.wrap(sdp.layout.symmetrise(S))

@@ -8,7 +8,7 @@ import numpy as np
 from ..admm.history import History
 from ..admm.sigma import Geometric
 from ..admm.solution import Solution
-from ..admm.splitting import Splitting
+from ..admm.splitting import Splitting, StatefulSplitting
 from ..base.status import is_infeasible
 from ..newton.path import MOST_STEPS
 from ..problem.scaling import scaling_on_host
@@ -80,6 +80,8 @@ def explain_stall(
     splitting: Splitting | None,
 ) -> tuple[Explanation, dict[str, np.ndarray]]:
     """The explanation and its forecast of ‖ΔZ‖, or `NoAnchor`. `strict` is a flat pair."""
+    if isinstance(splitting, StatefulSplitting):
+        raise NoAnchor(splitting.refusal)
     if sdp.layout.work > EXPLAIN_UP_TO**3:
         too_large = f"the blocks are larger than order {EXPLAIN_UP_TO}; limitdyn.explain will still search"
         raise NoAnchor(gap_reason(sdp, stalled, scale) or too_large)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ..admm.splitting import Splitting, as_splitting
 from ..admm.steps import Sigma, as_sigma
 from ..base import arrays
 from ..base.backend import namespace, runs_on_host, to_numpy
@@ -132,6 +133,7 @@ def fast_forward(
     rtol: Any = DEFAULT_RTOL,
     max_work: Any = 2e6,
     records: int = DEFAULT_RECORDS,
+    splitting: Splitting | None = None,
 ) -> Forecast:
     """Predict `iters` iterations of ADMM from Z = X − σS, with σ as in `admm_step`.
 
@@ -143,7 +145,14 @@ def fast_forward(
         rtol: the relative error to aim within, and up to which the forecast is trusted.
         max_work: stop after about this much work, in ADMM iterations.
         records: the most points to keep.
+        splitting: only plain ADMM can be forecast, so any other is refused.
     """
+    check_problem(sdp)
+    if as_splitting(splitting, sdp.dtype) is not None:
+        raise InputError(
+            "fast_forward takes only plain ADMM: its implicit steps solve with the Jacobian of the map on Z, "
+            "and other splittings carry more than Z. limit_dynamics predicts their stalls near a KKT point"
+        )
     request = checked_request(sdp, Z, sigma, iters, tol, rtol, records)
     work = arrays.as_tolerance(max_work, "max_work", sdp.dtype)
     if runs_on_host(request, work):

@@ -11,7 +11,7 @@ from ..admm.anderson import Anderson
 from ..admm.loop import Settings
 from ..admm.sigma import Adaptive, Balanced, as_rule
 from ..admm.solution import Solution
-from ..admm.splitting import Splitting, as_splitting
+from ..admm.splitting import Splitting, StatefulSplitting, as_splitting
 from ..base import arrays
 from ..base.errors import InputError
 from ..presolve.equilibration import equilibrate
@@ -50,7 +50,9 @@ def prepare(
     if splitting is None or splitting.uses_solve or method != "admm":
         sdp = sdp.factored()
     choose_projector(projection, 1)  # to refuse an unknown name now
-    accelerate = accelerate or method == "auto"
+    if accelerate and isinstance(splitting, StatefulSplitting):
+        raise InputError(splitting.refusal)
+    accelerate = accelerate or (method == "auto" and not isinstance(splitting, StatefulSplitting))
     if sigma is None:
         warm = init.sigma if isinstance(init, Solution) else 1.0
         sigma = (Adaptive if accelerate else Balanced)(arrays.on_device(warm, sdp.dtype))
