@@ -89,9 +89,9 @@ class Layer:
 
     def __call__(self, *values: Any) -> Values:
         """Where there is no solution the variables are NaN. A run that `max_iters` cuts short keeps them."""
-        result = self.solve(*values)
+        result = self._result(values, self.options, only_variables=True)
         solution, xp = result.solution, namespace(result.objective)
-        solved = (solution.status == "converged") | (solution.status == "no_derivative")
+        solved = solution.status == "converged"
         solved |= (solution.status == "no_progress") & _is_close(solution, self.options)
         if not is_traced(solution) and solution.status == "solved_on_face":
             solved = self._is_sieved(values)
@@ -106,13 +106,16 @@ class Layer:
 
     def solve(self, *values: Any, **options: Any) -> LayerResult:
         """With the status and the objective. Keywords, such as `init`, replace the layer's own."""
+        return self._result(values, self.options | _checked(options), only_variables=False)
+
+    def _result(self, values: Sequence[Any], options: dict[str, Any], only_variables: bool) -> LayerResult:
+        """With `only_variables`, its status is never `no_derivative`, which takes a backward pass to find."""
         if len(values) != len(self.parameters):
             names = ", ".join(parameter.name() for parameter in self.parameters)
             raise InputError(
                 f"the layer takes a value for each of its parameters ({names}), and got {len(values)}"
             )
-        options = self.options | _checked(options)
-        sdp, offset = self._model.at(values)
+        sdp, offset = self._model.at(values, only_variables)
         solution = self._solved(
             sdp, {"method": "admm" if _unrolls(options) else method_for(options), **options}
         )

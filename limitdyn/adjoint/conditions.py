@@ -1,30 +1,38 @@
-"""The derivative of a root of 𝒜X = b, 𝒜*y + S = C and XS + SX = 2μI, with what it leaves unsolved.
+"""The derivative of a root of 𝒜X = b, 𝒜*y + S = C and XS + SX = 2μI, in NumPy or JAX.
 
-These are polynomials, so no eigenvector is ever differentiated, and derivatives of any order follow.
+These are polynomials, so no eigenvector is ever differentiated, and derivatives of any order follow. Each
+derivative comes with its bend: how it changes when the root moves along the set of solutions.
 """
 
-from collections.abc import Callable
+import functools
+import operator
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool
 
-from ..base.derivatives import held
-from ..base.linalg import Scalar, Vector, inner, norm, ratio
+from ..base.arrays import is_traced
+from ..base.backend import namespace, pytree
+from ..base.control import any_lane, while_loop
+from ..base.derivatives import differentiated_as, held
+from ..base.linalg import AnyArray, Count, Scalar, Vector, inner, ratio
 from ..newton.metric import product
+from ..problem.blocks import Layout
 from ..problem.operator import Multipliers, Operator
-from .jacobian import Jacobian, Triple
+from .hosted import Hosted
+from .jacobian import Jacobian, Triple, length
 
 
 class Data(NamedTuple):
-    A: Operator
+    """A change of the data, or a gradient in them. None stands for a part that does not move."""
+
+    A: AnyArray  # its stored entries
     b: Multipliers
     c: Vector
     mu: Scalar
-    others: Scalar  # stands for σ, the start and whatever else a unique solution does not depend on
 
 
 class Optimum(NamedTuple):
@@ -34,78 +42,168 @@ class Optimum(NamedTuple):
     value: Scalar
 
 
-def push(jacobian: Jacobian, data: Data, point: Triple, moves: Data) -> tuple[Optimum, Scalar]:
-    """The change of the optimum, and the share of the linear system that no change can meet."""
-    right = eqx.filter_jvp(
-        lambda data: data.others * 0 - _conditions(jacobian, data, point), (data,), (moves,)
-    )[1]
-    change, left = _solved(_linearised(jacobian, data, point), right, *_solvers(jacobian, point))
-    dX, dy, dS = ravel_pytree(point)[1](change)
-    value = inner(data.c, dX) + (0 if moves.c is None else inner(moves.c, point[0]))
-    return Optimum(dX, dy, dS, value), ratio(left, norm(right) + norm(ravel_pytree(moves[:-1])[0]))
+class Root(NamedTuple):
+    """All that a first derivative depends on. A second one differentiates these."""
+
+    A: Operator
+    c: Vector
+    point: Triple
 
 
-def pull(
-    jacobian: Jacobian, parts: tuple[Data, Data], point: Triple, weights: Optimum
-) -> tuple[Data, Scalar]:
-    """The transpose of `push`, for the first of the two `parts` of the data."""
-    data = eqx.combine(*parts)
-    right = jnp.concatenate([weights.X + weights.value * data.c, weights.y, weights.S])
-    transposed = jax.linear_transpose(_linearised(jacobian, data, point), right)
-    adjoint, left = _solved(lambda v: transposed(v)[0], right, *_solvers(jacobian, point)[::-1])
+@pytree
+class Conditions:
+    """The linearised conditions, on vectors that list a part like X, one like y and one like S."""
 
-    def lagrangian(moving: Data) -> Scalar:
-        data = eqx.combine(moving, parts[1])
-        return weights.value * inner(data.c, point[0]) - inner(adjoint, _conditions(jacobian, data, point))
-
-    return jax.grad(lagrangian)(parts[0]), ratio(left, norm(right))
+    jacobian: Jacobian | Hosted
+    null: Triple  # a random direction along the set of solutions, with entries up to one; or zero
+    kept: Bool[AnyArray, " m"]  # the constraints that are not redundant
+    layout: Layout = eqx.field(static=True)
 
 
-def _solved(matrix: Callable, right: Vector, *solvers: Callable) -> tuple[Vector, Scalar]:
-    """Also the residual, which rides in a last entry: `vmap` would batch an auxiliary output without need."""
+def push(at: Conditions, root: Root, moves: Data) -> tuple[Optimum, Optimum, Scalar]:
+    """The change of the optimum, its bend, and the share of the linear system that no change can meet."""
+    xp, layout = namespace(root.c, *jax.tree.leaves(moves)), at.layout
+    nothing = xp.zeros_like(root.c), xp.zeros_like(root.point[1]), xp.zeros_like(root.c)
+    dc = nothing[2] if moves.c is None else moves.c
 
-    def padded(solve: Callable) -> Callable:
-        return lambda _, v: jnp.append(*solve(v[:-1]))
+    def from_A(point: Triple) -> Vector:
+        if moves.A is None:
+            return xp.concatenate(nothing)
+        dA = root.A.with_stored(moves.A)
+        return -xp.concatenate([nothing[0], at.kept * dA(point[0]), layout.symmetrise(dA.adjoint(point[1]))])
 
-    both = lax.custom_linear_solve(
-        lambda v: jnp.append(matrix(v[:-1]), 0 * v[-1]), jnp.pad(right, (0, 1)), *map(padded, solvers)
+    centring = nothing[0] if moves.mu is None else moves.mu * _identity(layout, dc.dtype)
+    primal = nothing[1] if moves.b is None else at.kept * moves.b
+    right = xp.concatenate([centring, primal, dc]) + from_A(root.point)
+    change, bend, left = _solved(at, root, right, from_A(at.null), transposed=False)
+    return (
+        Optimum(*change, inner(root.c, change[0]) + inner(dc, root.point[0])),
+        Optimum(*bend, inner(root.c, bend[0]) + inner(dc, at.null[0])),
+        ratio(left, length(right) + length(*(part.reshape(-1) for part in jax.tree.leaves(moves) or [dc]))),
     )
-    return both[:-1], held(both[-1])
 
 
-def _conditions(jacobian: Jacobian, data: Data, point: Triple) -> Vector:
-    layout = jacobian.sdp.layout
-    X, y, S = layout.symmetrise(point[0]), point[1], layout.symmetrise(point[2])
-    stacks = zip(layout.groups, layout.split(X), layout.split(S), strict=True)
-    centring = layout.join(
-        s if g.free else product(x, s) - data.mu * jnp.eye(g.n, dtype=s.dtype) for g, x, s in stacks
+def pull(at: Conditions, root: Root, weights: Optimum, in_A: bool) -> tuple[Data, Data, Scalar]:
+    """The transpose of `push`: a gradient, its bend, and the unmet share. Only `in_A` has it a part in 𝒜."""
+    xp = namespace(root.c, *weights)
+    right = xp.concatenate([weights.X + weights.value * root.c, weights.y, weights.S])
+    adjoint, bend, left = _solved(at, root, right, xp.zeros_like(right), transposed=True)
+
+    def gradient(adjoint: Triple, X: Vector, in_A: AnyArray) -> Data:
+        in_mu = inner(adjoint[0], _identity(at.layout, X.dtype))
+        return Data(in_A, adjoint[1], weights.value * X + adjoint[2], in_mu)
+
+    of_A = through_A(root.A, adjoint, root.point) if in_A else None
+    bend_of_A = through_A(root.A, bend, root.point) + through_A(root.A, adjoint, at.null) if in_A else None
+    return (
+        gradient(adjoint, root.point[0], of_A),
+        gradient(bend, at.null[0], bend_of_A),
+        ratio(left, length(right)),
     )
-    primal, dual = jacobian.kept(data.A(X) - data.b), data.A.adjoint(y) + S - data.c
-    return jnp.concatenate([layout.symmetrise(centring), primal, layout.symmetrise(dual)])
 
 
-def _linearised(jacobian: Jacobian, data: Data, point: Triple) -> Callable[[Vector], Vector]:
-    """On one vector, since JAX cannot transpose a solve whose right-hand side is partly constant."""
-    unravel = ravel_pytree(point)[1]
-    return lambda v: jax.jvp(lambda at: _conditions(jacobian, data, at), (point,), (unravel(v),))[1]
+def through_A(A: Operator, adjoint: Triple, point: Triple) -> AnyArray:
+    """The gradient in the stored entries of 𝒜, for these multipliers of the three conditions."""
+    return -A.outer(adjoint[1], point[0]) - A.outer(point[1], adjoint[2])
 
 
-def _solvers(jacobian: Jacobian, point: Triple) -> tuple[Callable, Callable]:
-    """For the linearised conditions and for their transpose. Each also returns its residual."""
-    layout, unravel = jacobian.sdp.layout, ravel_pytree(held(point))[1]
-    A, inverse_means = jacobian.sdp.A, ratio(1.0, jacobian.split.means)
+def _solved(
+    at: Conditions, root: Root, right: Vector, bent: Vector, transposed: bool
+) -> tuple[Triple, Triple, Scalar]:
+    """The solution, its bend if the right-hand side has the bend `bent`, and the size of the residual."""
+    found = _answers(at, held(right), held(bent), transposed)
+    solution = found[: len(right)]
+    if is_traced(root, right):
+        solution = differentiated_as(_as_root, lambda *given: given[-1])(
+            at, root, right, transposed, solution
+        )
+    return _parts(at.layout, solution), _parts(at.layout, found[len(right) : -1]), found[-1]
 
-    def solve(right: Vector) -> tuple[Vector, Scalar]:
-        centring, primal, dual = unravel(right)
-        common = jacobian.weigh(inverse_means, centring)
-        answer = jacobian.solve(primal - A(common), layout.symmetrise(dual) - common)
-        return jnp.concatenate([answer.dX + common, answer.dy, answer.dX - answer.dZ + common]), answer.error
 
-    def solve_transposed(right: Vector) -> tuple[Vector, Scalar]:
-        X, y, S = unravel(right)
-        X, S = layout.symmetrise(X), layout.symmetrise(S)
-        answer = jacobian.solve(A(S) - y, -X)
-        parts = jacobian.weigh(inverse_means, answer.dZ), -answer.dy, S - answer.dX
-        return jnp.concatenate(parts), answer.error
+def _as_root(at: Conditions, root: Root, right: Vector, transposed: bool, _: Vector) -> Vector:
+    """The solution in a form that JAX can differentiate, to any order."""
 
-    return solve, solve_transposed
+    def matrix(vector: Vector) -> Vector:
+        dX, dy, dS = _parts(at.layout, vector)
+        dX, dS = at.layout.symmetrise(dX), at.layout.symmetrise(dS)
+        centring = _centring(at.layout, root.point, dX, dS) + dS * _is_free(at.layout)
+        dual = at.layout.symmetrise(root.A.adjoint(dy)) + dS
+        return jax.numpy.concatenate([centring, at.kept * root.A(dX), dual])
+
+    def solver(transposed: bool) -> AnyArray:
+        return lambda _, vector: _answers(at, vector, None, transposed)[: len(vector)]
+
+    product = (lambda v: jax.linear_transpose(matrix, v)(v)[0]) if transposed else matrix
+    return lax.custom_linear_solve(product, right, solver(transposed), solver(not transposed))
+
+
+def _answers(at: Conditions, right: Vector, bent: Vector | None, transposed: bool) -> Vector:
+    """What `_solved` returns, as one vector. Without `bent` the bend is not found."""
+    xp, size = namespace(right, *at.null, *jax.tree.leaves(bent)), len(right)
+    turns = functools.partial(_in_turn, transposed=transposed)
+    null = xp.zeros_like(right) if bent is None else xp.concatenate(at.null)
+    vectors = right, null if bent is None else bent, null
+    if isinstance(at.jacobian, Jacobian):
+        return turns(at.jacobian, *vectors)
+    return at.jacobian.call(lambda it, v: turns(it, *np.split(v, 3)), xp.concatenate(vectors), 2 * size + 1)
+
+
+def _in_turn(jacobian: Jacobian, right: Vector, bent: Vector, null: Vector, transposed: bool) -> Vector:
+    """The solution and then its bend, in a loop so that the solver is compiled once."""
+    xp, layout = namespace(right, null), jacobian.sdp.layout
+    along = _parts(layout, null)
+
+    def turn(carry: tuple[Vector, Vector, Vector, Count]) -> tuple[Vector, Vector, Vector, Count]:
+        right, first, _, count = carry
+        parts, error = (_solve_transposed if transposed else _solve)(jacobian, *_parts(layout, right))
+        if transposed:
+            moved = _product(layout, parts[0], along[2]), 0 * parts[1], _product(layout, parts[0], along[0])
+        else:
+            moved = _centring(layout, along, parts[0], parts[2]), 0 * parts[1], 0 * parts[2]
+        found = xp.concatenate([*parts, error[None]])
+        return bent - xp.concatenate(moved), xp.where(count, first, found), (count > 0) * found, count + 1
+
+    turns, blank = 1 + any_lane((null != 0).any()), xp.zeros(len(right) + 1, right.dtype)
+    _, first, second, _ = while_loop(lambda old: old[3] < turns, turn, (right, blank, blank, xp.int32(0)))
+    return xp.concatenate([first[:-1], second[:-1], first[-1:]])
+
+
+def _solve(jacobian: Jacobian, centring: Vector, primal: Multipliers, dual: Vector) -> tuple[Triple, Scalar]:
+    """dX, dy and dS for these right-hand sides, and the size of the residual."""
+    common = ratio(jacobian.to_basis(centring), jacobian.split.means)
+    shared = jacobian.from_basis(common)
+    answer = jacobian.solve(primal - jacobian.sdp.A(shared), jacobian.to_basis(dual) - common)
+    dS = shared - jacobian.from_basis(jacobian.split.slopes.dual * answer.dZ)
+    return (shared + answer.dX, answer.dy, dS), answer.error
+
+
+def _solve_transposed(jacobian: Jacobian, X: Vector, y: Multipliers, S: Vector) -> tuple[Triple, Scalar]:
+    """The multipliers of the three conditions for these weights, and the size of the residual."""
+    S = jacobian.sdp.layout.symmetrise(S)
+    answer = jacobian.solve(jacobian.sdp.A(S) - y, -jacobian.to_basis(X))
+    centring = jacobian.from_basis(ratio(answer.dZ, jacobian.split.means))
+    return (centring, -answer.dy, S - answer.dX), answer.error
+
+
+def _centring(layout: Layout, point: Triple, dX: Vector, dS: Vector) -> Vector:
+    """The change of (XS + SX)/2."""
+    return _product(layout, dX, point[2]) + _product(layout, point[0], dS)
+
+
+def _product(layout: Layout, U: Vector, V: Vector) -> Vector:
+    """(UV + VU)/2 on the cones, and zero on free variables."""
+    stacks = zip(layout.groups, layout.split(U), layout.split(V), strict=True)
+    return layout.symmetrise(layout.join(0 * u if group.free else product(u, v) for group, u, v in stacks))
+
+
+def _parts(layout: Layout, vector: Vector) -> Triple:
+    return vector[: layout.size], vector[layout.size : -layout.size], vector[-layout.size :]
+
+
+def _is_free(layout: Layout) -> Bool[np.ndarray, " size"]:
+    return np.arange(layout.size) >= layout.size - layout.free
+
+
+def _identity(layout: Layout, dtype: np.dtype) -> Vector:
+    """I on the cones, and zero on free variables."""
+    return (layout.outer(operator.eq, np.arange(layout.order)) & ~_is_free(layout)).astype(dtype)

@@ -1,124 +1,122 @@
-"""The optimum as a function of the data, whose derivative is NaN where it does not exist.
+"""The derivative of the optimum in the data, which is NaN where it does not exist, in NumPy or JAX.
 
 At a strictly complementary solution, the Jacobian's null space runs along the set of solutions. A derivative
 exists if three things hold: the singular system is consistent; its null space does not show in the result;
 and the result stays the same when the solution moves along that set.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
 
 from ..base.arrays import epsilon
-from ..base.derivatives import filled, held, nan_where, with_derivative
-from ..base.linalg import Flag, Scalar, Vector, inner
+from ..base.backend import namespace
+from ..base.derivatives import nan_where
+from ..base.linalg import Flag, Scalar
 from ..presolve.equilibration import Equilibration
+from ..problem.operator import Operator
 from ..problem.origin import Doubt, Reader
-from .conditions import Data, Optimum, pull, push
-from .jacobian import Jacobian, Triple
+from .conditions import Conditions, Data, Optimum, Root, pull, push, through_A
 
 
 class Linearisation(NamedTuple):
     """In the `units` of the data that it is used with. Its `reader` sees the original ones."""
 
-    jacobian: Jacobian
-    null: Triple  # a random direction along the set of solutions, with entries up to one; or zero
+    conditions: Conditions
     sound: Flag  # whether the solution is settled and strictly complementary
     units: Equilibration
     reader: Reader
 
+    @property
+    def many(self) -> tuple[Flag, Flag]:
+        """Whether there are many X, and whether there are many y."""
+        return self.conditions.null[0].any(), self.conditions.null[1].any()
 
-def has_derivative(at: Linearisation, parts: tuple[Data, Data], optimum: Optimum) -> Flag:
-    """Whether the value, and X or y, have derivatives in all of the first part of the data.
 
-    If that is empty, only the way to the solution changes, and both X and y must be unique.
+def checked_change(at: Linearisation, root: Root, moves: Data) -> Optimum:
+    """The change of the optimum, with NaN in each part that has none."""
+    change, bend, unmet = push(at.conditions, root, moves)
+    doubts = _unsure_of_solution(at), _unsure_of_optimum(at, bend, _largest((change, moves)))
+    fails = _fails(at, unmet)
+    return jax.tree.map(lambda part, first, second: nan_where(fails | first | second, part), change, *doubts)
+
+
+def checked_gradient(at: Linearisation, root: Root, weights: Optimum, moving: Data) -> tuple[Data, Flag]:
+    """The gradient in the parts that `moving` marks, NaN in each that has none, and whether all fail."""
+    gradient, bend, unmet = pull(at.conditions, root, weights, bool(moving.A))
+    null, fails = at.conditions.null, _fails(at, unmet)
+    # The gradient of the value is (X, y), so it has a kink where they are many.
+    in_A = through_A(root.A, (null[0], null[1], null[0]), root.point) if moving.A else None
+    kinks = Data(in_A, null[1], null[0], None)
+    # The reader judges the gradient in b and C together, even if only one of them is asked for.
+    size = _largest((gradient if moving.mu else gradient[:-1], weights))
+    both = (
+        _unsure_of_data(at, root.A, kinks, 1 + _largest(root.point[1])),
+        _unsure_of_data(at, root.A, bend, size),
+    )
+    in_C, in_b, in_A = (fails | first | second for first, second in zip(*both, strict=True))
+    parts = zip(moving, (in_A, in_b, in_C, fails), gradient, strict=True)
+    return Data._make(nan_where(unsure, part) if moves else None for moves, unsure, part in parts), fails
+
+
+def has_derivative(at: Linearisation, root: Root, moving: Data) -> Flag:
+    """Whether the value, and X or y, have derivatives in all the data that `moving` marks.
+
+    If it marks none, only the way to the solution changes, and both X and y must be unique.
     """
-    unsure = _unsure_of_optimum(at, Optimum(*at.null, 0 * optimum.value), 1)
-    flat, unravel = ravel_pytree(optimum)
-    X, y, _, value = unravel(jax.random.normal(jax.random.key(1), flat.shape, flat.dtype))
-    many_X, many_y = (jnp.any(part != 0) for part in at.null[:2])
+    xp, unsure, (many_X, many_y) = namespace(root.c), _unsure_of_solution(at), at.many
+    rng = np.random.default_rng(1)
+    X, y, value = (rng.standard_normal(np.shape(part)).astype(root.c.dtype) for part in (*root.point[:2], 0))
     # A regular solution gets zeros, for which there is nothing to solve.
     X, y = X * (many_y & ~many_X & ~unsure.X), y * (many_X & ~many_y & ~unsure.y)
-    weights = Optimum(X, y, 0 * X, value * (many_X | many_y))
-    gradient = ravel_pytree(_backward(at, parts, optimum, weights))[0]
-    neither = unsure.X.any() & unsure.y.any() if jax.tree.leaves(parts[0][:-1]) else many_X | many_y
-    return jnp.isfinite(gradient).all() & ~neither
+    gradient, fails = checked_gradient(at, root, Optimum(X, y, 0 * X, value * (many_X | many_y)), moving)
+    neither = unsure.X.any() & unsure.y.any() if any(moving) else many_X | many_y
+    return xp.array(
+        [~fails, ~neither, *(xp.isfinite(part).all() for part in jax.tree.leaves(gradient))]
+    ).all()
 
 
-def _forward(at: Linearisation, data: Data, optimum: Optimum, moves: Data) -> Optimum:
-    change, bend, unmet = jax.jvp(
-        lambda point: push(at.jacobian, data, point, moves), (optimum[:3],), (at.null,), has_aux=True
+def in_units(units: Equilibration, A: Operator, change: Data) -> Data:
+    """A change of the data in these `units`. The map is diagonal, so it also takes a gradient back."""
+    entries, (dA, db, dc, dmu) = units.entries, change
+    if dA is not None:
+        dA = A.with_stored(dA).map_entries(lambda a, row, entry: a * row * entry, units.rows, entries).stored
+    return Data(
+        dA,
+        None if db is None else db * units.rows / units.primal,
+        None if dc is None else dc * entries / units.dual,
+        None if dmu is None else dmu / (units.primal * units.dual),
     )
-    size, bend = held((_largest((change, moves[:-1])), bend))
-    ambiguous = _unsure_of_optimum(at, Optimum(*at.null, 0 * size), 1)
-    return jax.tree.map(
-        lambda part, *unsure: nan_where(_fails(at, unmet) | unsure[0] | unsure[1], part),
-        *(change, ambiguous, _unsure_of_optimum(at, bend, size)),
-    )
-
-
-def _backward(at: Linearisation, parts: tuple[Data, Data], optimum: Optimum, weights: Optimum) -> Data:
-    moving, fixed = parts
-    weights, (X, y) = filled(weights, optimum), held(optimum[:2])
-    # The reader judges the gradient in b and C together, even if only one of them is asked for.
-    data = eqx.combine(*parts)
-    wider = moving._replace(b=data.b, c=data.c), fixed._replace(b=None, c=None)
-    gradient, bend, unmet = jax.jvp(
-        lambda point: pull(at.jacobian, wider, point, weights), (optimum[:3],), (at.null,), has_aux=True
-    )
-
-    def value_gradient(X: Vector, y: Vector) -> Data:
-        def lagrangian(data: Data) -> Scalar:
-            return inner(data.c, X) + inner(data.b, y) - inner(eqx.combine(data.A, fixed.A)(X), y)
-
-        return jax.grad(lagrangian)(held(wider[0]))
-
-    kinks = jax.jvp(value_gradient, (X, y), at.null[:2])[1]
-    size, bend = held((_largest((gradient, weights)), bend))
-    both = _unsure_of_data(at, kinks, 1 + _largest(y)), _unsure_of_data(at, bend, size)
-    in_C, in_b, in_A = (_fails(at, unmet) | first | second for first, second in zip(*both, strict=True))
-    masks = Data(in_A, in_b, in_C, _fails(at, unmet), _fails(at, unmet))
-    return Data(*map(_masked, masks, gradient, moving))
-
-
-optimum_of = with_derivative(_forward, _backward)
-
-
-def _masked(unsure: Any, gradient: Any, wanted: Any) -> Any:
-    return None if wanted is None else jax.tree.map(lambda part: nan_where(unsure, part), gradient)
 
 
 def _fails(at: Linearisation, unmet: Scalar) -> Flag:
     return ~at.sound | ~(unmet <= epsilon(unmet.dtype) ** 0.4)
 
 
-def _unsure_of_optimum(at: Linearisation, change: Optimum, size: Scalar | float) -> Optimum:
-    noise = _noise(change.value, size)
-    noises = at.units.restore(*(jnp.full_like(part, noise) for part in change[:3]))
-    X, y, S = map(Doubt, at.units.restore(*change[:3]), noises)
+def _unsure_of_solution(at: Linearisation) -> Optimum:
+    """The parts of the solution that are not unique."""
+    null = at.conditions.null
+    return _unsure_of_optimum(at, Optimum(*null, np.zeros((), null[0].dtype)), np.ones((), null[0].dtype))
+
+
+def _unsure_of_optimum(at: Linearisation, change: Optimum, size: Scalar) -> Optimum:
+    noise = _noise(size)
+    X, y, S = map(Doubt, at.units.restore(*change[:3]), at.units.restore(noise, noise, noise))
     return Optimum(*at.reader.unsure_of_point(X, y), S.entries.any(), Doubt(change.value, noise).entries)
 
 
-def _unsure_of_data(at: Linearisation, change: Data, size: Scalar) -> tuple:
-    """A change of units is diagonal, so it takes a gradient back as it takes the data there."""
-    sdp, noise = at.jacobian.sdp, _noise(size, size)
-
-    def original(gradient: Data) -> list[Vector | None]:
-        known = sdp.wrap(gradient.c), eqx.combine(gradient.A, sdp.A), gradient.b
-        A, b, c = at.units.data(eqx.tree_at(lambda sdp: (sdp.C, sdp.A, sdp.b), sdp, known))
-        return [c, b, jax.tree.leaves(A)[-1] if jax.tree.leaves(gradient.A) else None]
-
-    pairs = zip(original(change), original(jax.tree.map(lambda part: 0 * part + noise, change)), strict=True)
-    C, b, A = (Doubt(*pair) for pair in pairs)
-    return at.reader.unsure_of_data(C, b, None if A.change is None else A)
+def _unsure_of_data(at: Linearisation, A: Operator, change: Data, size: Scalar) -> tuple:
+    noises = jax.tree.map(lambda part: np.ones(part.shape, part.dtype) * _noise(size), change)
+    of_A, b, C, _ = map(Doubt, in_units(at.units, A, change), in_units(at.units, A, noises))
+    return at.reader.unsure_of_data(C, b, None if change.A is None else of_A)
 
 
-def _noise(like: Scalar, size: Scalar | float) -> Scalar:
-    return jnp.asarray(epsilon(like.dtype) ** (1 / 3) * size, like.dtype)
+def _noise(size: Scalar) -> Scalar:
+    return epsilon(size.dtype) ** (1 / 3) * size
 
 
 def _largest(tree: Any) -> Scalar:
-    return jnp.max(jnp.abs(ravel_pytree(tree)[0]), initial=0)
+    leaves = jax.tree.leaves(tree)
+    return functools.reduce(namespace(*leaves).maximum, (abs(leaf).max(initial=0) for leaf in leaves))

@@ -1,40 +1,32 @@
-"""A solution as a differentiable function of C, b and 𝒜, to any order."""
+"""The exact solution next to a run's result, linearised: on the host if the data are concrete."""
 
+import contextlib
 import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from ..admm.solution import Solution
-from ..base.backend import runs_on_host, to_numpy
-from ..base.derivatives import moving_like
-from ..base.linalg import Flag, Scalar, inner, norm
+from ..base.arrays import is_traced
+from ..base.backend import namespace, to_numpy
+from ..base.linalg import Flag, Scalar, inner
+from ..base.linear import deferred
 from ..base.status import CODES, Status
-from ..newton.forms.hosted import HostedForm, HostSolver
 from ..newton.memory import TooLarge, checked_under_vmap
 from ..newton.plan import Plan, plan_resolvent
 from ..newton.system import Constraints
 from ..presolve.equilibration import Equilibration
 from ..problem.origin import Reader
-from ..problem.sdp import SDP, as_stated, on_host
-from .conditions import Data, Optimum
-from .existence import Linearisation, has_derivative, optimum_of
-from .jacobian import Split, Triple
+from ..problem.sdp import SDP, on_host
+from .conditions import Conditions, Data, Optimum, Root
+from .existence import Linearisation, has_derivative
+from .hosted import Hosted
+from .jacobian import Triple, length
 from .settle import settle
 
 _DEAREST_FACTOR = 1000  # in ADMM iterations; beyond that, conjugate gradients are quicker
-_WORTH_HOSTING = 2e10  # flops of JAX's dense factor
-
-
-def host_solver(sdp: SDP, units: Equilibration) -> HostSolver | None:
-    """Where the data are concrete, and a form of the host's saves more than the compiling that it brings."""
-    dense = _plan(sdp)
-    if not runs_on_host(sdp, units) or (dense and dense.flops < _WORTH_HOSTING):
-        return None
-    plan = _plan(to_numpy(units).apply(on_host(sdp), None))
-    return HostSolver(plan.first) if plan else None
 
 
 class Exact(NamedTuple):
@@ -46,59 +38,69 @@ class Exact(NamedTuple):
 
     @property
     def is_unique(self) -> Flag:
-        return self.at.sound & ~(self.at.null[0].any() | self.at.null[1].any())
+        many_X, many_y = self.at.many
+        return self.at.sound & ~many_X & ~many_y
 
 
-@eqx.filter_jit
-def linearise(
-    sdp: SDP,
-    solution: Solution,
-    units: Equilibration,
-    solver: HostSolver | None,
-    mu: Scalar | None,
-    moving: Data,
-) -> Exact:
-    """Its status is `no_derivative` if there may be none in the data that `moving` marks."""
+def linearise(sdp: SDP, solution: Solution, units: Equilibration, mu: Scalar | None, moving: Data) -> Exact:
+    """The linearisation, whose status is `no_derivative` if the data that `moving` marks may have none."""
     found = sdp.layout.unwrap(solution.X), solution.y, sdp.layout.unwrap(solution.S)
-    plan = None if solver else _plan(sdp)
-    units = _balanced(units if plan or solver else units.split()[0], found)
-    # The factor of 𝒜𝒜* is wrong after a congruence. With a plan, only its choice of rows is read.
-    own, data = units.apply(sdp, None), _data(sdp, units, mu, jnp.zeros((), sdp.dtype))
-    constraints = Constraints.of(own, weighted=True)
-    form = HostedForm(constraints, solver) if solver else plan_resolvent(constraints).first if plan else None
-    usable = (solution.status == "converged") | (solution.status == "no_progress")
-    X, y, S = units.point(*found)
-    settled = settle(own, form, X - S, y, None if mu is None else data.mu, usable)
-    split = Split.of(sdp.layout, settled.Z, settled.mu)
-    optimum = Optimum(split.X, settled.y, split.S, inner(own.c, split.X))
-    if mu is None:
-        sound = settled.strictly_complementary
-        null = settled.jacobian.null_direction(sound)
-    else:
-        sound, null = settled.done, jax.tree.map(jnp.zeros_like, found)
-    at = Linearisation(settled.jacobian, null, sound, units, sdp.origin or Reader())
-    missing = usable & ~has_derivative(at, eqx.partition(data, moving), optimum)
-    code = jnp.where(missing, CODES["no_derivative"], solution.status.code)
-    return Exact(optimum, at, Status(checked_under_vmap(code, plan.bytes, sdp.m) if plan else code))
+    if is_traced(sdp, found, units, mu):
+        return _compiled(sdp, found, solution.status, units, mu, moving)
+    sdp, found, status, units, mu = to_numpy((sdp, found, solution.status, units, mu))
+    with np.errstate(all="ignore"):  # as in JAX, failure shows in the numbers
+        optimum, at = _linearised(on_host(sdp), sdp.origin, found, status, units, mu)
+        at = at._replace(
+            conditions=dataclasses.replace(at.conditions, jacobian=Hosted(at.conditions.jacobian))
+        )
+        return Exact(optimum, at, _judged(at, root_of(sdp, at.units, optimum), status, moving))
+
+
+def root_of(sdp: SDP, units: Equilibration, optimum: Optimum) -> Root:
+    A, _, c = units.data(sdp)
+    return Root(A, sdp.layout.symmetrise(c), optimum[:3])
 
 
 @eqx.filter_jit
-def attach(sdp: SDP, mu: Scalar | None, others: Scalar, solution: Solution, exact: Exact) -> Solution:
-    """`solution`, with X, y, S and the objective moving as the exact ones do."""
-    units = exact.at.units
-    optimum = optimum_of(_data(sdp, units, mu, others), exact.optimum, exact.at)
-    X, y, S = units.restore(*optimum[:3])
-    models = sdp.wrap(X), y, sdp.wrap(S), as_stated(sdp, units.primal * units.dual * optimum.value)
-    X, y, S, objective = jax.tree.map(
-        moving_like, (solution.X, solution.y, solution.S, solution.objective), models
+def _compiled(
+    sdp: SDP, found: Triple, status: Status, units: Equilibration, mu: Scalar | None, moving: Data
+) -> Exact:
+    """The status takes a backward pass of its own, which is traced only if the program uses it."""
+    optimum, at = _linearised(sdp, sdp.origin, found, status, units, mu)
+    return Exact(optimum, at, deferred(_judged, status, at, root_of(sdp, at.units, optimum), status, moving))
+
+
+def _linearised(
+    sdp: SDP, reader: Reader | None, found: Triple, status: Status, units: Equilibration, mu: Scalar | None
+) -> tuple[Optimum, Linearisation]:
+    xp, units = namespace(*found), _balanced(units, found)
+    # The factor of 𝒜𝒜* is wrong after a congruence. With a plan, only its choice of rows is read.
+    own = units.apply(sdp, None)
+    if not (plan := _plan(own)):
+        units = _balanced(units.split()[0], found)
+        own = units.apply(sdp, None)
+    X, y, S = units.point(*found)
+    level = None if mu is None else mu / (units.primal * units.dual)
+    with plan.threads() if plan and xp is np else contextlib.nullcontext():
+        point, jacobian, sound = settle(
+            own, plan.first if plan else None, X - S, y, level, _is_usable(status)
+        )
+        null = jacobian.null_direction(sound) if mu is None else jax.tree.map(xp.zeros_like, point)
+    if plan and xp is not np:
+        sound = checked_under_vmap(sound, plan.bytes, sdp.m)
+    conditions = Conditions(jacobian, null, own.gram.weights != 0, sdp.layout)
+    return Optimum(*point, inner(own.c, point[0])), Linearisation(
+        conditions, sound, units, reader or Reader()
     )
-    return dataclasses.replace(solution, X=X, y=y, S=S, objective=objective, status=exact.status)
 
 
-def _data(sdp: SDP, units: Equilibration, mu: Scalar | None, others: Scalar) -> Data:
-    A, b, c = units.data(sdp)
-    level = jnp.zeros((), sdp.dtype) if mu is None else mu / (units.primal * units.dual)
-    return Data(A, b, sdp.layout.symmetrise(c), level, others)
+def _judged(at: Linearisation, root: Root, status: Status, moving: Data) -> Status:
+    missing = _is_usable(status) & ~has_derivative(at, root, moving)
+    return Status(namespace(missing).where(missing, CODES["no_derivative"], status.code))
+
+
+def _is_usable(status: Status) -> Flag:
+    return (status == "converged") | (status == "no_progress")
 
 
 def _plan(sdp: SDP) -> Plan | None:
@@ -112,4 +114,6 @@ def _plan(sdp: SDP) -> Plan | None:
 def _balanced(units: Equilibration, point: Triple) -> Equilibration:
     """Units in which X and S are of about unit size, so that neither is lost beside the other in Z."""
     X, _, S = units.point(*point)
-    return dataclasses.replace(units, primal=units.primal * (1 + norm(X)), dual=units.dual * (1 + norm(S)))
+    return dataclasses.replace(
+        units, primal=units.primal * (1 + length(X)), dual=units.dual * (1 + length(S))
+    )

@@ -1,4 +1,4 @@
-"""The KKT conditions linearised at Z = X − S, and two ways to solve with them.
+"""The KKT conditions linearised at Z = X − S, and two ways to solve with them, in NumPy or JAX.
 
 With dX = Ω ∘ dZ and dS = −(1 − Ω) ∘ dZ in Z's eigenbasis, what is left is
 
@@ -9,15 +9,14 @@ It is singular where a solution is not unique. Both solvers then leave a residua
 
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
 from ..base.arrays import epsilon
+from ..base.backend import namespace, pytree
+from ..base.control import any_lane, while_loop
 from ..base.eigen import eigh
 from ..base.krylov import damped_least_squares
-from ..base.linalg import Count, Flag, Scalar, Vector, compose, norm, ratio
+from ..base.linalg import Count, Flag, Scalar, Vector, compose, inner, ratio
 from ..newton.metric import Metric
 from ..newton.resolvent import Resolvent, Slopes
 from ..newton.system import Form
@@ -29,6 +28,7 @@ Triple = tuple[Vector, Multipliers, Vector]
 
 _MOST_PASSES = 12
 _MOST_PRODUCTS = 20_000
+_NULL_ROUNDS = 3  # one pass clears a regular solution; the last round takes out the rounding of the others
 
 
 class Split(NamedTuple):
@@ -41,22 +41,37 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, Z: Vector, mu: Scalar) -> "Split":
-        parts = []
+        xp, parts = namespace(Z, mu), []
         for group, stack in zip(layout.groups, layout.split(Z), strict=True):
             z, Q = eigh(stack)
-            large = (jnp.sqrt(z**2 + 4 * mu) + jnp.abs(z)) / 2
-            x, s = jnp.where(z > 0, large, ratio(mu, large)), jnp.where(z > 0, ratio(mu, large), large)
-            x, s = (jnp.ones_like(z), jnp.zeros_like(z)) if group.free else (x, s)
+            large = (xp.sqrt(z**2 + 4 * mu) + abs(z)) / 2
+            small = ratio(mu, large)
+            x, s = xp.where(z > 0, large, small), xp.where(z > 0, small, large)
+            x, s = (xp.ones_like(z), xp.zeros_like(z)) if group.free else (x, s)
             sums = [v[:, :, None] + v[:, None, :] for v in (x, s)]
             parts.append((Q, stack if group.free else compose(Q, x), compose(Q, s), *sums))
         bases, *stacks = zip(*parts, strict=True)
         X, S, primal, dual = map(layout.join, stacks)
         total = primal + dual
-        share = [jnp.where(total == 0, 0.5, ratio(part, total)) for part in (primal, dual)]
+        share = [xp.where(total == 0, 0.5, part / total) for part in (primal, dual)]
         return cls(X, S, Slopes(bases, *share), total / 2)
 
 
-class Jacobian(eqx.Module):
+class Tangent(NamedTuple):
+    """An answer of `Jacobian.solve`. Its dZ and R are in Z's eigenbasis, and its dX is not."""
+
+    dZ: Vector
+    dy: Multipliers
+    dX: Vector
+    r: Multipliers  # what is left of the right-hand side
+    R: Vector
+    error: Scalar  # the size of that
+    improving: Flag  # whether another pass is worth its price
+    passes: Count
+
+
+@pytree
+class Jacobian:
     sdp: SDP
     split: Split
     resolvent: Resolvent | None  # without one, only products with 𝒜 and solves with 𝒜𝒜* are used
@@ -65,80 +80,85 @@ class Jacobian(eqx.Module):
     def at(cls, sdp: SDP, split: Split, form: Form | None, shift: Scalar) -> "Jacobian":
         return cls(sdp, split, Resolvent.of(form, sdp.layout, split.slopes, shift) if form else None)
 
-    def weigh(self, weights: Vector, V: Vector) -> Vector:
-        basis = Metric(self.split.slopes.Q, self.sdp.layout)
-        return basis.from_scaled(weights * basis.to_scaled(V))
+    def to_basis(self, V: Vector) -> Vector:
+        """The symmetric part of V, in Z's eigenbasis."""
+        return Metric(self.split.slopes.Q, self.sdp.layout).to_scaled(V)
 
-    def primal_part(self, dZ: Vector) -> Vector:
-        return self.weigh(self.split.slopes.primal, dZ)
+    def from_basis(self, V: Vector) -> Vector:
+        return Metric(self.split.slopes.Q, self.sdp.layout).from_scaled(V)
 
-    def kept(self, r: Multipliers) -> Multipliers:
-        return jnp.where(self.sdp.gram.weights != 0, r, 0)
-
-    def solve(self, r: Multipliers, R: Vector, passes: int = _MOST_PASSES) -> "Tangent":
-        """Each pass solves a regularised system for what the last one left."""
-        r, size = self.kept(r), jnp.hypot(norm(r), norm(R))
+    def solve(self, r: Multipliers, R: Vector, passes: Count | int = _MOST_PASSES) -> Tangent:
+        """dZ and dy for an R in Z's eigenbasis. Each pass solves a regularised system for what is left."""
+        xp, sdp, slopes = namespace(r, R), self.sdp, self.split.slopes
+        r = kept(sdp, r)
+        size = length(r, R)
         enough = epsilon(R.dtype) ** 0.75 * size
 
         def refine(old: Tangent) -> Tangent:
-            dZ, dy = self._approximate(old.r, old.R, enough)
+            # A lane of a `vmap` that has finished adds zero, which spares masking the whole carry.
+            dZ, dy = self._approximate(old.improving * old.r, old.improving * old.R, enough)
             dZ, dy = old.dZ + dZ, old.dy + dy
-            dX = self.primal_part(dZ)
-            left = r - self.kept(self.sdp.A(dX)), R + dZ - dX - self.sdp.A.adjoint(dy)
-            return Tangent(dZ, dy, dX, *left, old.passes + 1, old.error)
-
-        def unfinished(answer: Tangent) -> Flag:
-            return (answer.error > enough) & (answer.error < answer.earlier / 2) & (answer.passes < passes)
+            dX = self.from_basis(slopes.primal * dZ)
+            left = kept(sdp, r - sdp.A(dX)), R + slopes.dual * dZ - self.to_basis(sdp.A.adjoint(dy))
+            error = length(*left)
+            improving = old.improving & (error > enough) & (error < old.error / 2)
+            return Tangent(dZ, dy, dX, *left, error, improving, old.passes + 1)
 
         zero = 0 * size  # or NaN, which must reach every part of the answer
-        start = Tangent(zero * R, zero * r, zero * R, r, R, jnp.int32(0), jnp.full_like(size, jnp.inf))
-        return lax.while_loop(unfinished, refine, start)
+        start = Tangent(zero * R, zero * r, zero * R, r, R, size, size > enough, xp.int32(0))
+        return while_loop(lambda old: any_lane(old.improving) & (old.passes < passes), refine, start)
 
     def null_direction(self, wanted: Flag) -> Triple:
         """A random (dX, dy, dS) in the null space. Each side has entries up to one, or is zero if unique."""
-        layout, dtype = self.sdp.layout, self.sdp.dtype
-        noise = wanted * jax.random.normal(jax.random.key(0), (layout.size + self.sdp.m,), dtype)
-        small = epsilon(dtype) ** 0.25 * jnp.minimum(norm(noise) * epsilon(dtype) ** 0.125, 1)
+        xp, sdp, slopes = namespace(self.split.X), self.sdp, self.split.slopes
+        noise = np.random.default_rng(0).standard_normal(sdp.layout.size + sdp.m).astype(sdp.dtype)
+        eps = epsilon(sdp.dtype)
+        small = eps**0.25 * min(float(np.linalg.norm(noise)) * eps**0.125, 1)
 
-        def unseen(_: Count, point: Triple) -> Triple:
-            """What a solve cannot recover. The second round takes out the first one's rounding."""
-            dX, dy, dS = point
-            seen = self.solve(self.sdp.A(dX), self.sdp.A.adjoint(dy) + dS)
-            dX, dy, dS = dX - seen.dX, dy - seen.dy, dS - (seen.dX - seen.dZ)
-            many_X, many_y = ~(norm(dX) <= small), ~(jnp.hypot(norm(dy), norm(dS)) <= small)
-            return many_X * dX, many_y * dy, many_y * dS
+        def unseen(carry: tuple[Triple, Flag, Count]) -> tuple[Triple, Flag, Count]:
+            """What a solve cannot recover, in Z's eigenbasis."""
+            (dX, dy, dS), _, rounds = carry
+            right = sdp.A(self.from_basis(dX)), self.to_basis(sdp.A.adjoint(dy)) + dS
+            seen = self.solve(*right, xp.where(rounds == 0, 1, _MOST_PASSES))
+            dX, dy, dS = dX - slopes.primal * seen.dZ, dy - seen.dy, dS + slopes.dual * seen.dZ
+            many_X, many_y = ~(length(dX) <= small), ~(length(dy, dS) <= small)
+            return (many_X * dX, many_y * dy, many_y * dS), wanted & (many_X | many_y), rounds + 1
 
-        dZ = layout.symmetrise(noise[: layout.size])
-        start = self.primal_part(dZ), self.kept(noise[layout.size :]), self.primal_part(dZ) - dZ
-        dX, dy, dS = lax.fori_loop(0, 2, unseen, start)
-        primal, dual = jnp.max(jnp.abs(dX)), jnp.max(jnp.abs(jnp.concatenate([dy, dS])))
+        dZ, dy = wanted * sdp.layout.symmetrise(noise[: sdp.layout.size]), wanted * noise[sdp.layout.size :]
+        start = (slopes.primal * dZ, kept(sdp, dy), -slopes.dual * dZ), wanted, xp.int32(0)
+        dX, dy, dS = while_loop(lambda old: any_lane(old[1]) & (old[2] < _NULL_ROUNDS), unseen, start)[0]
+        dX, dS = self.from_basis(dX), self.from_basis(dS)
+        primal, dual = abs(dX).max(), abs(xp.concatenate([dy, dS])).max()
         return ratio(dX, primal), ratio(dy, dual), ratio(dS, dual)
 
     def _approximate(self, r: Multipliers, R: Vector, enough: Scalar) -> tuple[Vector, Multipliers]:
         if self.resolvent is not None:
             return self.resolvent.solve_conditions(r, R, enough)
-        sdp = self.sdp
+        sdp, (_, primal, dual) = self.sdp, self.split.slopes
 
-        def step(dZ: Vector) -> Vector:
-            """−δ′."""
-            dZ = sdp.layout.symmetrise(dZ)
-            dX = self.primal_part(dZ)
-            return sdp.project_range(2 * dX - dZ) + dZ - dX
+        def multipliers(V: Vector, r: Multipliers | float = 0.0) -> Multipliers:
+            return sdp.gram.solve(r + sdp.A(self.from_basis(V)))
 
-        target = sdp.A.adjoint(sdp.gram.solve(r + sdp.A(R))) - R
-        dZ = damped_least_squares(step, target, epsilon(R.dtype) + 0 * enough, enough, _MOST_PRODUCTS)
-        return dZ, sdp.gram.solve(sdp.A(R + dZ - self.primal_part(dZ)))
+        def projected(V: Vector, r: Multipliers | float = 0.0) -> Vector:
+            return self.to_basis(sdp.A.adjoint(multipliers(V, r)))
+
+        dZ = damped_least_squares(
+            lambda dZ: projected((primal - dual) * dZ) + dual * dZ,  # −δ′
+            projected(R, r) - R,
+            epsilon(R.dtype) + 0 * enough,
+            enough,
+            _MOST_PRODUCTS,
+            transposed=lambda V: (primal - dual) * projected(V) + dual * V,
+        )
+        return dZ, multipliers(R + dual * dZ)
 
 
-class Tangent(NamedTuple):
-    dZ: Vector
-    dy: Multipliers
-    dX: Vector
-    r: Multipliers  # what is left of the right-hand side
-    R: Vector
-    passes: Count
-    earlier: Scalar  # the error before the last pass
+def kept(sdp: SDP, r: Multipliers) -> Multipliers:
+    """r with zero for the redundant constraints."""
+    return namespace(r, sdp.gram.weights).where(sdp.gram.weights != 0, r, 0)
 
-    @property
-    def error(self) -> Scalar:
-        return jnp.hypot(norm(self.r), norm(self.R))
+
+def length(*parts: Vector) -> Scalar:
+    """The norm of several vectors together. It is never differentiated."""
+    first, *others = (inner(part, part) for part in parts)
+    return namespace(*parts).sqrt(sum(others, first))

@@ -1,5 +1,7 @@
 """Derivatives that are given by hand, and that say so where they do not exist."""
 
+import functools
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .arrays import is_traced
+from .backend import namespace, to_numpy
 from .errors import InputError, InputWarning
 from .linalg import Flag, Scalar
 from .linear import linear
@@ -61,21 +64,28 @@ def lane_by_lane(
 
     # On the way back, `used` tells the entrance whether the exit saw any cotangent.
     mark = np.zeros((), np.float32)
-    dx, used = linear(lambda _, dx: (dx, jnp.asarray(mark)), cleared, lane, dx, (dx, mark))
+    dx, used = linear(lambda _, dx: (dx, jax.device_put(mark)), cleared, lane, dx, (dx, mark))
     value, change = eqx.filter_jvp(function, (x,), (dx,))
     return value, linear(
         lambda _, given: given[0], lambda _, ct: (ct, _count(ct)), lane, (change, used), change
     )
 
 
-@jax.jit
+def _numpy_or_jit(function: Callable) -> Callable:
+    """`function`, which compiles nothing if its arguments are concrete, and one program if they are not."""
+    compiled = jax.jit(function)
+    return lambda *trees: compiled(*trees) if is_traced(trees) else jax.device_put(function(*to_numpy(trees)))
+
+
+@_numpy_or_jit
 def _without_nan(gradient: PyTree, used: Scalar) -> PyTree:
-    return jax.tree.map(lambda part: jnp.where((used == 0) & jnp.isnan(part), 0, part), gradient)
+    xp = namespace(used, *jax.tree.leaves(gradient))
+    return jax.tree.map(lambda part: xp.where((used == 0) & xp.isnan(part), 0, part), gradient)
 
 
-@jax.jit
+@_numpy_or_jit
 def _count(cotangents: PyTree) -> Scalar:
-    return jnp.asarray(any_nonzero(cotangents), np.float32)
+    return any_nonzero(cotangents).astype(np.float32)
 
 
 def moving_leaves(tangents: PyTree) -> PyTree[bool]:
@@ -86,23 +96,20 @@ def filled(tangents: Tree, like: Tree) -> Tree:
     """With zeros for the numbers that do not move."""
 
     def fill(tangent: Any, value: Any) -> Any:
-        return jnp.zeros_like(value) if tangent is None and eqx.is_inexact_array(value) else tangent
+        return (
+            namespace(value).zeros_like(value) if tangent is None and eqx.is_inexact_array(value) else tangent
+        )
 
     return jax.tree.map(fill, tangents, like, is_leaf=lambda leaf: leaf is None)
 
 
 def nan_where(flag: Array, value: Array) -> Array:
     """A product, since a `where` would give the NaN a derivative of zero."""
-    return value * jnp.where(flag, jnp.nan, 1).astype(value.dtype)
+    return namespace(flag).where(flag, np.nan, 1).astype(value.dtype) * value
 
 
 def any_nonzero(tree: PyTree) -> Flag:
-    return jnp.array([jnp.any(leaf != 0) for leaf in jax.tree.leaves(tree)]).any()
-
-
-def total(tree: PyTree) -> Scalar:
-    """A number that moves whenever one in `tree` does."""
-    return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))
+    return functools.reduce(operator.or_, ((leaf != 0).any() for leaf in jax.tree.leaves(tree)), np.False_)
 
 
 def undefined_where(flag: Flag | bool, value: Tree, cause: PyTree) -> Tree:
@@ -113,13 +120,15 @@ def undefined_where(flag: Flag | bool, value: Tree, cause: PyTree) -> Tree:
     return jax.tree.map(jnp.add, value, doubt)
 
 
-def _nan_if(flag: Flag, like: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: nan_where(flag, jnp.zeros_like(leaf)), like)
+def nan_if(flag: Flag, like: Tree) -> Tree:
+    """Arrays `like` these, full of NaN if `flag` and otherwise of zeros."""
+    xp = namespace(flag)
+    return jax.tree.map(lambda leaf: xp.full(leaf.shape, xp.where(flag, np.nan, 0), leaf.dtype), like)
 
 
 _undefined = with_derivative(
-    lambda flag, _, value, dx: _nan_if(flag & any_nonzero(dx), value),
-    lambda flag, parts, _, cotangents: _nan_if(flag & any_nonzero(cotangents), parts[0]),
+    lambda flag, _, value, dx: nan_if(flag & any_nonzero(dx), value),
+    lambda flag, parts, _, cotangents: nan_if(flag & any_nonzero(cotangents), parts[0]),
 )
 
 

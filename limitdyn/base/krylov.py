@@ -73,16 +73,21 @@ def damped_solve(operator: Linear, b: Vector, damping: Any, enough: Any, most: i
     return conjugate_gradient(curve, namespace(b).zeros_like(b), b, enough, most, **options)[0]
 
 
-def damped_least_squares(J: Linear, b: Vector, damping: Scalar, atol: Scalar, most: int) -> Vector:
-    """Minimise ‖Jx − b‖² + damping·‖x‖² by CGLS, for a square J. Stops early once ‖Jx − b‖ ≤ `atol`."""
-    transpose = jax.linear_transpose(J, b)
+def damped_least_squares(
+    J: Linear, b: Vector, damping: Scalar, atol: Scalar, most: int, transposed: Linear | None = None
+) -> Vector:
+    """Minimise ‖Jx − b‖² + damping·‖x‖² by CGLS, for a square J. Stops early once ‖Jx − b‖ ≤ `atol`.
+
+    In NumPy it needs J `transposed`.
+    """
+    transpose = transposed or _transpose_of(J, b)
 
     def step(carry: tuple) -> tuple:
         x, r, p, square, count = carry
         image = J(p)
         length = ratio(square, inner(image, image) + damping * inner(p, p))
         x, r = x + length * p, r - length * image
-        gradient = transpose(r)[0] - damping * x
+        gradient = transpose(r) - damping * x
         following = inner(gradient, gradient)
         return x, r, gradient + following / square * p, following, count + 1
 
@@ -90,8 +95,14 @@ def damped_least_squares(J: Linear, b: Vector, damping: Scalar, atol: Scalar, mo
         _, r, _, square, count = carry
         return (norm(r) > atol) & (square > 1e-4 * damping * inner(r, r)) & (count < most)
 
-    (gradient,) = transpose(b)
-    return lax.while_loop(unfinished, step, (jnp.zeros_like(b), b, gradient, inner(gradient, gradient), 0))[0]
+    gradient = transpose(b)
+    start = namespace(b).zeros_like(b), b, gradient, inner(gradient, gradient), 0
+    return while_loop(unfinished, step, start)[0]
+
+
+def _transpose_of(J: Linear, like: Vector) -> Linear:
+    pulled = jax.linear_transpose(J, like)
+    return lambda r: pulled(r)[0]
 
 
 class Root(NamedTuple):

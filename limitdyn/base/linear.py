@@ -49,6 +49,11 @@ def linear(forward: Callable, transposed: Callable, state: PyTree, tangents: PyT
     return jax.tree.unflatten(of_results, _linear.bind(*known, *moves, of=_Map(*both, len(known), shapes)))
 
 
+def deferred(function: Callable[..., Tree], like: Tree, *arguments: Any) -> Tree:
+    """`function(*arguments)`, shaped as `like`. Under `jit` it is traced only if the program uses it."""
+    return linear(lambda given, _: function(*given), lambda *_: (), arguments, (), like)
+
+
 def _apply(*operands: Array, of: _Map) -> list[Array]:
     return of.forward(list(operands[: of.known]), list(operands[of.known :]))
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +35,7 @@ class Parametrised(NamedTuple):
     offsets: list[np.ndarray]  # of the objective, for each parameter and then for the number one
     fit: GroupFit | None  # for the units of its squares, if it has any
 
-    def at(self, values: Sequence[Any]) -> tuple[SDP, Scalar]:
+    def at(self, values: Sequence[Any], only_variables: bool = False) -> tuple[SDP, Scalar]:
         """The problem, and the constant term of its objective."""
         sdp, data = self.template, list(self.constants)
         flats = [
@@ -46,9 +45,10 @@ class Parametrised(NamedTuple):
             data = [part + way(flat) if way else part for part, way in zip(data, inlet, strict=True)]
         c, b, entries = (on_device(part, sdp.dtype) for part in data)
         if any(inlet.A for inlet in self.wiring.inlets):
-            sdp = sdp.replace(A=eqx.tree_at(_stored, sdp.A, entries.reshape(_stored(sdp.A).shape)))
+            sdp = sdp.replace(A=sdp.A.with_stored(entries.reshape(sdp.A.stored.shape)))
         offset = sum(inner(*pair) for pair in zip(self.offsets, flats, strict=False) if pair[0].any())
-        return dataclasses.replace(sdp, C=sdp.wrap(c), b=b, origin=self.wiring), offset + self.offsets[-1][0]
+        origin = dataclasses.replace(self.wiring, only_variables=only_variables)
+        return dataclasses.replace(sdp, C=sdp.wrap(c), b=b, origin=origin), offset + self.offsets[-1][0]
 
     def traced_in(self, units: Equilibration, sdp: SDP) -> tuple[SDP, Equilibration]:
         """A traced problem from `at` in `units` but for their congruence, and the units that were applied.
@@ -61,7 +61,8 @@ class Parametrised(NamedTuple):
             units.rows / units.primal,
             _stored_factors(sdp.A, units.rows),
         )
-        origin = self.wiring.rescaled(factors, units.diagonal)
+        assert isinstance(sdp.origin, Wiring)
+        origin = sdp.origin.rescaled(factors, units.diagonal)
         return dataclasses.replace(applied.apply(sdp, None), origin=origin), applied
 
 
@@ -155,7 +156,7 @@ def _data_tensors(template: SDP, conic: Tensors) -> list[sp.csc_array]:
     slots, shares = _slots(template, np.r_[column[~in_C], n + links.row], np.r_[spread.col[~in_C], links.col])
     columns = np.r_[parameter[~in_C], np.full(links.nnz, width - 1)]
     A = sp.csc_array(
-        (shares * np.r_[-values[~in_C], links.data], (slots, columns)), (_stored(template.A).size, width)
+        (shares * np.r_[-values[~in_C], links.data], (slots, columns)), (template.A.stored.size, width)
     )
     for tensor in (C, b, A):
         tensor.eliminate_zeros()
@@ -174,10 +175,6 @@ def _slots(sdp: SDP, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, 
     return slots, (stored[slots] == keys) / (1 + (upper == lower)[slots])
 
 
-def _stored(A: Any) -> Vector:
-    return A.matrix if isinstance(A, DenseOperator) else A.values
-
-
 def _stored_factors(A: Any, rows: Vector) -> Vector:
     """For each stored entry of 𝒜, the factor of its row."""
     return jnp.repeat(rows, A.matrix.shape[1]) if isinstance(A, DenseOperator) else rows[A.rows]
@@ -185,6 +182,6 @@ def _stored_factors(A: Any, rows: Vector) -> Vector:
 
 def _check_reading(sdp: SDP, tensors: list[sp.csc_array], theta: np.ndarray) -> None:
     """The tensors are not CVXPY's public interface, so they are checked against its own data."""
-    for tensor, theirs in zip(tensors, map(np.ravel, (sdp.c, sdp.b, _stored(sdp.A))), strict=True):
+    for tensor, theirs in zip(tensors, map(np.ravel, (sdp.c, sdp.b, sdp.A.stored)), strict=True):
         if not np.allclose(tensor @ theta, theirs, rtol=1e-4, atol=1e-4 * np.abs(theirs).max(initial=0)):
             raise InputError(f"CVXPY {cp.__version__} states this model in a form that Layer cannot read")

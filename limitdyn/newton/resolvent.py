@@ -60,7 +60,6 @@ class Resolvent:
         return basis.from_scaled(turned / self.primal + x / mean)
 
     def solve_conditions(self, r: Multipliers, R: Vector, enough: Scalar) -> tuple[Vector, Multipliers]:
-        """d and y with 𝒜((λ + Ω) ∘ d) = r and 𝒜*y − (λ + 1 − Ω) ∘ d = R: the same, with 𝒫 spelt out."""
-        metric = self.system.metric
-        x, y, *_ = self.system.solve(-metric.to_scaled(R), r, enough)
-        return Metric(metric.R, metric.layout).from_scaled(x / (self.primal * self.dual) ** 0.5), y
+        """d and y with 𝒜((λ + Ω) ∘ d) = r and 𝒜*y − (λ + 1 − Ω) ∘ d = R, for d and R in Z's eigenbasis."""
+        x, y, *_ = self.system.solve(-R * self.system.metric.root, r, enough)
+        return x / (self.primal * self.dual) ** 0.5, y

@@ -39,6 +39,18 @@ class Operator(eqx.Module):
         """V + 𝒜*y."""
         return V + self.adjoint(y)
 
+    @property
+    @abc.abstractmethod
+    def stored(self) -> AnyArray:
+        """The array of its entries, in which it can be differentiated."""
+
+    @abc.abstractmethod
+    def with_stored(self, entries: AnyArray) -> "Operator": ...
+
+    @abc.abstractmethod
+    def outer(self, y: Multipliers, X: Vector) -> AnyArray:
+        """The gradient of yᵀ𝒜X in the stored entries, for a symmetric X."""
+
     @abc.abstractmethod
     def scale_rows(self, factors: Multipliers) -> "Operator": ...
 
@@ -71,6 +83,16 @@ class DenseOperator(Operator):
 
     def adjoint(self, y: Multipliers) -> Vector:
         return matmul(y, self.matrix)
+
+    @property
+    def stored(self) -> Float[AnyArray, "m size"]:
+        return self.matrix
+
+    def with_stored(self, entries: Float[AnyArray, "m size"]) -> "DenseOperator":
+        return DenseOperator(entries)
+
+    def outer(self, y: Multipliers, X: Vector) -> Float[AnyArray, "m size"]:
+        return y[:, None] * X
 
     def scale_rows(self, factors: Multipliers) -> "DenseOperator":
         return DenseOperator(self.matrix * factors[:, None])
@@ -116,19 +138,30 @@ class SparseOperator(Operator):
         return 2 * scatter_add(namespace(terms).zeros(self.shape[0], terms.dtype), self.rows, terms)
 
     def adjoint(self, y: Multipliers) -> Vector:
-        return self.add_adjoint(jnp.zeros(self.shape[1], jnp.result_type(self.values, y)), y)
+        xp = namespace(self.values, y)
+        return self.add_adjoint(xp.zeros(self.shape[1], xp.result_type(self.values, y)), y)
 
     def add_adjoint(self, V: Vector, y: Multipliers) -> Vector:
         terms = self.values * gather(y, self.rows)
         return scatter_add(scatter_add(V, self.upper, terms), self.lower, terms)
 
+    @property
+    def stored(self) -> Float[AnyArray, " nnz"]:
+        return self.values
+
+    def with_stored(self, entries: Float[AnyArray, " nnz"]) -> "SparseOperator":
+        return SparseOperator(self.rows, self.upper, self.lower, entries, self.shape)
+
+    def outer(self, y: Multipliers, X: Vector) -> Float[AnyArray, " nnz"]:
+        return 2 * gather(y, self.rows) * gather(X, self.upper)
+
     def scale_rows(self, factors: Multipliers) -> "SparseOperator":
-        return eqx.tree_at(lambda operator: operator.values, self, self.values * factors[self.rows])
+        return self.with_stored(self.values * factors[self.rows])
 
     def map_entries(self, function: EntryMap, by_row: Multipliers, by_entry: Vector) -> "SparseOperator":
         copies = self._copies
         entries = function(self.values * copies, gather(by_row, self.rows), gather(by_entry, self.upper))
-        return eqx.tree_at(lambda operator: operator.values, self, entries / copies)
+        return self.with_stored(entries / copies)
 
     def largest(self) -> tuple[Multipliers, Vector]:
         moduli = jnp.abs(self.values) * self._copies

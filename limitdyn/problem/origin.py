@@ -14,7 +14,7 @@ from ..base.backend import namespace
 from ..base.linalg import AnyArray, Vector, gather, scatter_add
 
 Shapes = tuple[tuple[int, ...], ...]
-Mask = Bool[Array, "*entries"]  # for a whole array, or for each of its entries
+Mask = Bool[AnyArray, "*entries"]  # for a whole array, or for each of its entries
 
 
 class Variables(NamedTuple):
@@ -85,12 +85,21 @@ class Doubt(NamedTuple):
     noise: Vector
 
     @property
+    def flat(self) -> "Doubt":
+        return Doubt(self.change.reshape(-1), self.noise.reshape(-1))
+
+    @property
     def entries(self) -> Bool[Array, " size"]:
         return ~(abs(self.change) <= self.noise)
 
 
 class Reader(eqx.Module):
     """What a user sees of a problem. A derivative is NaN only for a doubt that shows there."""
+
+    @property
+    def shows_status(self) -> bool:
+        """Whether the user sees the status, which otherwise need not tell of a missing derivative."""
+        return True
 
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         return X.entries.any(), y.entries.any()

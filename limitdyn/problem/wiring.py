@@ -4,9 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
 
-from ..base.linalg import Vector
+from ..base.backend import namespace
+from ..base.linalg import AnyArray, Flag, Vector, put
 from .blocks import Diagonal
 from .origin import Doubt, LinearMap, Mask, Origin
 
@@ -25,6 +27,11 @@ class Wiring(Origin):
     inlets: tuple[Inlet, ...]
     outlets: tuple[LinearMap, ...]
     reads_X: bool = eqx.field(static=True)  # whether they read the flat X, or y
+    only_variables: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    @property
+    def shows_status(self) -> bool:
+        return not self.only_variables
 
     def rescaled(self, factors: tuple[Vector, Vector, Vector], congruence: Diagonal) -> "Wiring":
         """The wiring once the flat C, b and the stored entries of 𝒜 have been multiplied by `factors`."""
@@ -33,22 +40,27 @@ class Wiring(Origin):
 
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         read = X if self.reads_X else y
-        mask, unread = jnp.zeros(len(read.change), bool), jnp.array(True)
+        mask, unread = np.zeros(len(read.change), bool), np.array(True)
         for outlet in self.outlets:
-            mask = mask.at[outlet.columns].max(outlet.carry(read).entries.any())
+            mask = _marked(mask, outlet.columns, outlet.carry(read).entries.any())
         return (mask, unread) if self.reads_X else (unread, mask)
 
     def unsure_of_data(self, C: Doubt, b: Doubt, A: Doubt | None) -> tuple[Mask, Mask, Mask]:
         doubts = C, b, A
-        masks = [jnp.zeros(jnp.size(doubt.change) if doubt else 0, bool) for doubt in doubts]
+        masks = [np.zeros(doubt.change.size if doubt else 0, bool) for doubt in doubts]
         for inlet in self.inlets:
             ways = [(place, way, doubts[place]) for place, way in enumerate(inlet) if way]
-            carried = [way.transposed.carry(Doubt(*map(jnp.ravel, doubt))) for _, way, doubt in ways if doubt]
+            carried = [way.transposed.carry(doubt.flat) for _, way, doubt in ways if doubt]
             if carried and len(carried) == len(ways):  # otherwise the parameter does not move
                 unsure = Doubt(*map(sum, zip(*carried, strict=True))).entries.any()
                 for place, way, _ in ways:
-                    masks[place] = masks[place].at[way.rows].max(unsure)
+                    masks[place] = _marked(masks[place], way.rows, unsure)
         return masks[0], masks[1], masks[2].reshape(A.change.shape if A else 0)
+
+
+def _marked(mask: Mask, places: Int[AnyArray, " places"], flag: Flag) -> Mask:
+    """The mask, which is also set at these `places` if `flag`."""
+    return flag & put(namespace(places).zeros(mask.shape, bool), places, True) | mask
 
 
 def _with_factors(way: LinearMap | None, factors: Vector) -> LinearMap | None:

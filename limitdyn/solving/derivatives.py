@@ -1,18 +1,14 @@
 """Which derivative a solve has: that of its solution, or that of its iterations."""
 
 import contextlib
-import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..adjoint.conditions import Data
-from ..adjoint.implicit import Exact, attach, host_solver, linearise
-from ..admm.sigma import Fixed
+from ..adjoint.implicit import linearise
 from ..admm.solution import Solution
 from ..base import arrays
 from ..base.control import select
@@ -20,17 +16,12 @@ from ..base.derivatives import (
     filled,
     held,
     lane_by_lane,
-    moving_leaves,
-    moving_like,
     only_if,
-    total,
-    undefined_where,
 )
 from ..base.errors import InputError, InputWarning
-from ..base.linalg import Scalar
 from ..base.status import MESSAGES, Status
 from .door import solve_task
-from .task import Task
+from .exactly import Inputs, exactly, marks_of
 from .unrolling import can_unroll, unrolled, unrolled_if
 
 ADJOINTS = ("implicit", "unrolled")
@@ -39,12 +30,6 @@ _ONE_SIDED = (
     "The gradient is NaN: it is that of a side on which the solution is degenerate, or of the run's history. "
     "If both sides have an interior, smoothing=μ differentiates the central path instead."
 )
-
-
-class Inputs(NamedTuple):
-    task: Task
-    first: Any
-    smoothing: Scalar | None
 
 
 class Choice(NamedTuple):
@@ -57,7 +42,7 @@ class Choice(NamedTuple):
 def choose(adjoint: str | None, smoothing: Any, tol: Any, max_iters: int) -> Choice:
     if adjoint is not None and (not isinstance(adjoint, str) or adjoint not in ADJOINTS):
         raise InputError(f"adjoint must be one of {', '.join(ADJOINTS)}, not {adjoint!r}")
-    if not arrays.is_traced(tol) and tol == 0:
+    if not arrays.is_traced(tol) and np.asarray(tol) == 0:
         adjoint = "unrolled"
     if smoothing is not None:
         arrays.check_positive(smoothing, "smoothing")
@@ -83,29 +68,26 @@ def _solve_jvp(
     still = held(inputs)
     with contextlib.nullcontext() if arrays.is_traced(still) else jax.core.eval_context():
         solution = solve_task(still.task, still.first, choice.max_iters)
-        traced, units = arrays.is_traced(solution), still.task.settings.units
-        solver = None if traced else host_solver(still.task.sdp, units)
+    traced = arrays.is_traced(solution)
     may_unroll = choice.adjoint is None and can_unroll(still.task)
     if may_unroll and not traced and solution.status != "converged":
         return _iterations_jvp(inputs, moves, choice.max_iters)
-    sdp = moves.task.sdp
-    moving = moving_leaves(Data(sdp.A, sdp.b, (jax.tree.leaves(sdp.C) or [None])[0], moves.smoothing, True))
-    exact = linearise(still.task.sdp, solution, units, solver, still.smoothing, moving)
+    moving = marks_of(moves)
+    exact = linearise(still.task.sdp, solution, still.task.settings.units, still.smoothing, moving)
     # A solution that is not unique depends on σ and on the start, in a way that only the iterations know.
-    data_move = any(jax.tree.leaves(moving[:-1]))
+    data_move = any(moving)
     implicit = (solution.status == "converged") & (data_move or exact.is_unique)
     if may_unroll and not traced and not implicit:
         return _iterations_jvp(inputs, moves, choice.max_iters)
 
     def model(inputs: Inputs) -> Solution:
         if not (may_unroll and traced):
-            return _exactly(inputs, solution, exact, moving_leaves(moves))
+            return exactly(inputs, solution, exact)
         iterated = unrolled_if(~implicit, inputs.task, inputs.first, solution, choice.max_iters)
-        exactly = _exactly(only_if(implicit, inputs), solution, exact, moving_leaves(moves))
-        return select(implicit, exactly, iterated)
+        return select(implicit, exactly(only_if(implicit, inputs), solution, exact), iterated)
 
     if not (may_unroll and traced):  # only the iterations read the factor of 𝒜𝒜*
-        moves = eqx.tree_at(lambda tree: tree.task.sdp.gram, moves, eqx.filter(sdp.gram, False))
+        moves = eqx.tree_at(lambda tree: tree.task.sdp.gram, moves, eqx.filter(moves.task.sdp.gram, False))
     result, change = lane_by_lane(model, inputs, moves, solution.status.code, _warning(exact.status))
     _warn_if_missing(exact.status, change, data_move)
     return result, filled(change, result)
@@ -116,24 +98,6 @@ def _iterations_jvp(inputs: Inputs, moves: Inputs, max_iters: int) -> tuple[Solu
         lambda given: unrolled(given.task, given.first, max_iters), inputs, moves, inputs
     )
     return result, filled(change, result)
-
-
-@eqx.filter_jit
-def _exactly(inputs: Inputs, solution: Solution, exact: Exact, moving: Inputs) -> Solution:
-    """The residuals of an exact solution stay zero. What tells of the way there has no derivative."""
-    (task, _, mu), rule = inputs, inputs.task.settings.rule
-    cause = eqx.filter(inputs, moving)
-    solution = attach(task.sdp, mu, jnp.asarray(total(cause), task.sdp.dtype), solution, exact)
-    if isinstance(rule, Fixed):
-        sigma = moving_like(solution.sigma, rule.sigma)
-    else:
-        sigma = undefined_where(True, solution.sigma, cause.task.settings.rule)
-    Z = jax.tree.map(lambda Z, X, S: moving_like(Z, X - sigma * S), solution.Z, solution.X, solution.S)
-    names = "r_p", "r_d", "r_g", "r_max", "r_local", "certificate"
-    rest = undefined_where(~exact.at.sound, {name: getattr(solution, name) for name in names}, cause)
-    records, counts = eqx.partition(solution.history, eqx.is_inexact_array)
-    history = eqx.combine(undefined_where(True, records, cause), counts)
-    return dataclasses.replace(solution, sigma=sigma, Z=Z, history=history, **rest)
 
 
 def _warning(status: Status) -> str | None:

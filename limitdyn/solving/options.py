@@ -13,6 +13,7 @@ from ..admm.sigma import Adaptive, Balanced, as_rule
 from ..admm.solution import Solution
 from ..admm.splitting import Splitting, StatefulSplitting, as_splitting
 from ..base import arrays
+from ..base.derivatives import held
 from ..base.errors import InputError
 from ..presolve.equilibration import equilibrate
 from ..problem.sdp import SDP, check_problem
@@ -63,7 +64,7 @@ def prepare(
         rule=as_rule(sigma, sdp.dtype),
         accelerator=accelerate if isinstance(accelerate, Anderson) else Anderson() if accelerate else None,
         tol=arrays.as_tolerance(tol, "tol", sdp.dtype),
-        units=equilibrate(sdp),
+        units=equilibrate(held(sdp)),
         scale=bool(scale),
         projection=projection,
         records=_RECORDS,

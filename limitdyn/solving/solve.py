@@ -17,8 +17,9 @@ from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from . import door
 from .audit import has_face, overruled
-from .derivatives import Choice, Inputs, choose, differentiable_solve
+from .derivatives import Choice, choose, differentiable_solve
 from .engine import Engine
+from .exactly import Inputs
 from .options import DEFAULT_MAX_ITERS, prepare, with_records
 from .presolved import Presolved
 from .task import Task

@@ -113,6 +113,10 @@ class _Behind(Origin):
     user: Origin
     T: LinearMap
 
+    @property
+    def shows_status(self) -> bool:
+        return self.user.shows_status
+
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         in_X, in_y = self.user.unsure_of_point(X, self.T.transposed.carry(y))
         return in_X, self._feeding(in_y)

@@ -11,7 +11,6 @@ from problems import mixed_sdp, random_sdp
 
 import limitdyn as ld
 from limitdyn.adjoint import implicit
-from limitdyn.newton.forms import hosted
 
 RNG = np.random.default_rng(0)
 COSTS, WEIGHTS = np.stack([symmetric(RNG, 5) for _ in range(3)]), symmetric(RNG, 5)
@@ -167,12 +166,3 @@ def test_an_unfinished_run_keeps_the_derivative_of_its_iterations():
 def test_bad_options_are_named(options):
     with pytest.raises(ld.InputError, match=next(iter(options))):
         ld.solve(LEAST, **options)
-
-
-def test_a_form_of_the_host_gives_the_same_derivatives(monkeypatch):
-    monkeypatch.setattr(implicit, "_WORTH_HOSTING", 0)
-    calls, solve = [], hosted.HostSolver.__call__
-    monkeypatch.setattr(hosted.HostSolver, "__call__", lambda *given: calls.append(1) or solve(*given))
-    gradient = jax.grad(lambda C: (WEIGHTS * ld.solve(LEAST.replace(C=C), method="auto").X).sum())(COSTS[0])
-    assert calls
-    assert_allclose(gradient, eigenvector_gradient(COSTS[0]), atol=1e-8)
