@@ -29,5 +29,8 @@ solution = ld.solve(ld.load("degenerate-12"), tol=1e-11)
 assert solution.status == "converged" and np.linalg.norm(solution.X @ solution.S) < 1e-12
 
 example = ld.sdp3(1.6, 1e-3)
-point = ld.KKTPoint(example.sdp, example.X, example.S, strict=(example.X_strict, example.S_strict))
-assert_allclose(ld.limit_map(point, example.H).Z, phi_sdp3(1.6, 1e-3, 1.0), atol=1e-9)
+strict = example.X_strict, example.S_strict
+drift = jax.jit(lambda H: ld.limit_map(ld.KKTPoint(example.sdp, example.X, example.S, 1.0, strict), H))(
+    example.H
+)
+assert_allclose(drift.Z, phi_sdp3(1.6, 1e-3, 1.0), atol=1e-9)

@@ -41,6 +41,10 @@ solution = ld.solve(jax.device_put(split, second))
 assert solution.status == "converged" and devices_of(solution) == {second}
 assert looped and all(devices == {second} for devices in looped)
 
+example = jax.device_put(ld.sdp3(), second)
+point = ld.KKTPoint(example.sdp, example.X, example.S)
+assert devices_of((point.X, point.split, point.Z, ld.limit_map(point, example.H))) == {second}
+
 cut = ld.load("maxcut-4")
 mesh = Mesh(np.array(jax.devices()), ("runs",))
 spread = PartitionSpec("runs")

@@ -2,12 +2,14 @@
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
@@ -67,6 +69,22 @@ def fori_loop(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> 
     return functools.reduce(lambda old, number: body(number, old), range(count), carry)
 
 
+def scan(body: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, inputs: Any) -> tuple[Carry, Any]:
+    """`lax.scan`, or Python's loop if neither the carry nor the inputs have any of JAX's arrays."""
+    if namespace(*jax.tree.leaves((carry, inputs))) is jnp:
+        return lax.scan(body, carry, inputs)
+    outputs = []
+    for number in range(len(jax.tree.leaves(inputs)[0])):
+        carry, output = body(carry, jax.tree.map(operator.itemgetter(number), inputs))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def map_rows(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`lax.map`, by `scan`."""
+    return scan(lambda _, row: (None, function(row)), None, inputs)[1]
+
+
 def in_place(flag: Flag, update: Callable[[Any, Carry], Carry], inputs: Any, carry: Carry) -> Carry:
     """`update(inputs, carry)` if `flag`, else `carry`, without the copies of `carry` that a `cond` makes.
 
@@ -92,8 +110,8 @@ def after(value: Array, earlier: Array) -> Array:
 def plain_while(
     condition: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry, most: int
 ) -> Carry:
-    """`lax.while_loop`, with the signature of `checkpointed_while`."""
-    return lax.while_loop(condition, body, carry)
+    """`while_loop`, with the signature of `checkpointed_while`."""
+    return while_loop(condition, body, carry)
 
 
 def checkpointed_while(

@@ -44,7 +44,7 @@ def with_derivative(forward: Rule, transposed: Rule) -> Callable[[PyTree, Tree, 
             value,
         )
 
-    return lambda x, value, state: function(x, *held((value, state)))
+    return lambda x, value, state: function(x, *held((value, state))) if is_traced(x) else held(value)
 
 
 def lane_by_lane(
@@ -146,27 +146,32 @@ def held(tree: Tree) -> Tree:
     )
 
 
-@jax.custom_jvp
 def moving_like(value: Array, model: Array) -> Array:
     """`value`, with the derivatives of `model`."""
+    return value if namespace(value, model) is np else _moving_like(value, model)
+
+
+@jax.custom_jvp
+def _moving_like(value: Array, model: Array) -> Array:
     return value
 
 
-@moving_like.defjvp
+@_moving_like.defjvp
 def _moving_like_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return moving_like(*primals), tangents[1]
+    return _moving_like(*primals), tangents[1]
 
 
 def valid_or(valid: Flag, value: Array, otherwise: float) -> Array:
     """`value` if it is `valid`. If not, its derivative is NaN, where a plain `where` would make it zero."""
-    return moving_like(jnp.where(valid, value, otherwise), nan_where(jnp.logical_not(valid), value))
+    xp = namespace(valid, value)
+    return moving_like(xp.where(valid, value, otherwise), nan_where(xp.logical_not(valid), value))
 
 
 def differentiated_as(model: Callable, function: Callable) -> Callable:
     """`function`, but under differentiation `model`, which has the same values. Only then is that traced."""
     wrapped = eqx.filter_custom_jvp(lambda arguments: function(*arguments))
     wrapped.def_jvp(lambda primals, tangents: eqx.filter_jvp(lambda given: model(*given), primals, tangents))
-    return lambda *arguments: wrapped(arguments)
+    return lambda *arguments: wrapped(arguments) if is_traced(arguments) else function(*arguments)
 
 
 def refused(words: str, function: Callable = lambda tree: tree) -> Callable:

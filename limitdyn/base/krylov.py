@@ -4,8 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int
 
 from .backend import namespace
@@ -113,24 +111,26 @@ class Root(NamedTuple):
 
 
 def levenberg_marquardt(
-    model: Callable[[Vector], tuple[Vector, Linear]], x: Vector, scale: Any, atol: Any, most: int = 60
+    model: Callable[[Vector], tuple[Vector, Linear, Linear]], x: Vector, scale: Any, atol: Any, most: int = 60
 ) -> Root:
-    """A nearby root of a function whose roots are not isolated. `model(x)` is its value and Jacobian.
+    """A nearby root of a function whose roots are not isolated. `model(x)` is its value, J and Jᵀ.
 
     Damping by the squared residual, relative to `scale`, keeps the step short along the set of roots.
     """
+    xp = namespace(x)
 
     def step(carry: tuple[Root, Scalar]) -> tuple[Root, Scalar]:
         root, caution = carry
-        value, J = model(root.x)
+        value, J, transposed = model(root.x)
         damping = caution * (root.residual / scale) ** 2
-        move = damped_least_squares(J, -value, damping, jnp.maximum(1e-3 * root.residual, atol / 2), 2000)
+        enough = xp.maximum(1e-3 * root.residual, atol / 2)
+        move = damped_least_squares(J, -value, damping, enough, 2000, transposed)
         residual = norm(model(root.x + move)[0])
         better = residual < root.residual
         moved = Root(root.x + move, residual, norm(move), root.steps)
-        root = jax.tree.map(lambda new, old: jnp.where(better, new, old), moved, root)
-        return root._replace(steps=root.steps + 1), jnp.where(
-            better, jnp.maximum(caution / 10, 1), 100 * caution
+        root = select(better, moved, root)
+        return root._replace(steps=root.steps + 1), xp.where(
+            better, xp.maximum(caution / 10, 1), 100 * caution
         )
 
     def unfinished(carry: tuple[Root, Scalar]) -> Array:
@@ -138,6 +138,6 @@ def levenberg_marquardt(
         return (root.residual > atol) & (root.steps < most) & (caution < 1e12)
 
     residual = norm(model(x)[0])
-    return lax.while_loop(
-        unfinished, step, (Root(x, residual, 0 * residual, jnp.int32(0)), jnp.ones_like(residual))
+    return while_loop(
+        unfinished, step, (Root(x, residual, 0 * residual, xp.int32(0)), xp.ones_like(residual))
     )[0]

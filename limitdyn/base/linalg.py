@@ -40,6 +40,8 @@ def norm(a: Array) -> Scalar:
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """numerator / denominator, and zero where the denominator is."""
+    if isinstance(denominator, np.floating) and denominator:  # NumPy's `where` is slow on scalars
+        return numerator / denominator
     xp, zero = namespace(numerator, denominator), denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
@@ -65,7 +67,7 @@ def compose(Q: Matrices, values: Float[Array, "*batch n"]) -> Matrices:
 
 def submatrix(A: Matrices, rows: Bool[Array, "*batch n"], columns: Bool[Array, "*batch n"]) -> Matrices:
     """A with zeros outside rows × columns: an index set under `jit` is a mask."""
-    return jnp.where(rows[..., :, None] & columns[..., None, :], A, 0)
+    return namespace(A, rows, columns).where(rows[..., :, None] & columns[..., None, :], A, 0)
 
 
 def gather(array: Array, index: ArrayLike) -> Array:

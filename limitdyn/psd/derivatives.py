@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base.arrays import check_tolerance, epsilon, symmetric_matrices
+from ..base.backend import namespace
 from ..base.derivatives import differentiated_as, held, moving_like, only_if, undefined_where
 from ..base.eigen import eigh
 from ..base.linalg import Flag, Matrices, compose, from_basis, matmul, ratio, submatrix, symmetrise, to_basis
@@ -62,7 +63,7 @@ def zero_tolerance(dtype: jnp.dtype, rtol: float | None = None) -> float:
 
 def snap(values: Values, threshold: Array | float) -> Values:
     """Eigenvalues with the small ones made exactly zero. Their signs are then the index sets."""
-    return jnp.where(jnp.abs(values) <= threshold, 0, values)
+    return namespace(values, threshold).where(abs(values) <= threshold, 0, values)
 
 
 def null_block(values: Values, A: Matrices) -> Matrices:
@@ -81,7 +82,7 @@ def weighted(values: Values, A: Matrices, D: Matrices | None = None) -> Matrices
     G = _over_gaps(values, A, D)
     across = values[..., :, None] * G + _times(D, G)  # Z₊₊G
     beside = values[..., :, None] * values[..., None, :] < 0
-    return moving_like(linear, jnp.where(beside, across + across.mT, linear))
+    return moving_like(linear, namespace(A).where(beside, across + across.mT, linear))
 
 
 def first_in_basis(values: Values, H: Matrices, D: Matrices | None = None) -> Matrices:
@@ -96,8 +97,9 @@ def curvature(
 
     Θ is `weighted` plus Π₊′(H₀₀; ·) on the null block. `H00_positive` is Π₊(H₀₀).
     """
+    xp = namespace(values)
     plus, zero, minus = values > 0, values == 0, values < 0
-    row, column, inverse = values[..., :, None], values[..., None, :], ratio(1.0, jnp.abs(values))
+    row, column, inverse = values[..., :, None], values[..., None, :], ratio(1.0, xp.abs(values))
     G = _over_gaps(values, H, D)
     K, L = (inverse[..., :, None] * submatrix(H, rows, zero) for rows in (plus, minus))
     K, L = K - inverse[..., :, None] * _times(D, K), L + inverse[..., :, None] * _times(D, L)
@@ -107,7 +109,7 @@ def curvature(
     across = _over_gaps(values, row * NH + _times(D, NH) - column * NH.mT - _times(NH.mT, D), D)
     half = submatrix(NH, plus, zero) + matmul(L - K, H00_positive) + across
     offset = matmul(submatrix(H, zero, ~zero), K - L)
-    weighed = N.mT * jnp.abs(column) + _times(N.mT, D) * jnp.sign(column)
+    weighed = N.mT * xp.abs(column) + _times(N.mT, D) * xp.sign(column)
     return 2 * (half + half.mT + matmul(weighed, N)), 2 * offset
 
 
@@ -120,7 +122,7 @@ def _over_gaps(values: Values, A: Matrices, D: Matrices | None) -> Matrices:
 
 def _times(A: Matrices | None, B: Matrices | None) -> Matrices | float:
     """A product with D, which the compiler drops unless it is differentiated."""
-    return 0.0 if A is None or B is None else moving_like(jnp.zeros_like(A), matmul(A, B))
+    return 0.0 if A is None or B is None else moving_like(namespace(A, B).zeros_like(A), matmul(A, B))
 
 
 def along_curve(function: Callable, Z: Any, H: Any, W: Any) -> tuple[Any, Any]:

@@ -1,19 +1,18 @@
 """Finding the rank-deficient KKT point that a stalled iterate hovers near."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..admm.steps import step_from_parts
 from ..base.arrays import epsilon
-from ..base.compiling import jit_by_size
+from ..base.backend import namespace
 from ..base.krylov import Linear, Root, levenberg_marquardt
 from ..base.linalg import Scalar, Vector, compose, norm
 from ..problem.sdp import SDP
 from ..psd.derivatives import weighted
 from .frame import Frame
 from .local import linearised_step
+from .routes import routed
 
 _LEAST_GAP = 30.0  # the ratio of neighbouring eigenvalues that sets O(1) apart from O(t)
 _NARROWEST_GAP = 5.0  # a local expansion needs the anchor within a fifth of its gap
@@ -51,14 +50,14 @@ def onto_optimal_faces(sdp: SDP, Z: Vector, strict: Vector) -> Vector:
     `strict` is their X − σS. No solution has anything else, and what else Z has blurs its gap.
     """
 
-    def compress(stack: np.ndarray, pair: np.ndarray) -> Array:
+    def compress(stack: np.ndarray, pair: np.ndarray) -> np.ndarray:
         signs, Q = np.linalg.eigh(pair)
         total = np.zeros_like(stack)
         for sign in (1, -1):
             V = Q * (sign * signs > 0)[:, None, :]
             values, U = np.linalg.eigh(V.mT @ stack @ V)
             total += (V @ U * np.where(sign * values > 0, values, 0)[:, None, :]) @ (V @ U).mT
-        return jnp.asarray((total + total.mT) / 2)
+        return (total + total.mT) / 2
 
     stacks = zip(sdp.layout.groups, *(sdp.layout.split(jax.device_get(V)) for V in (Z, strict)), strict=True)
     return sdp.layout.join(stack if group.free else compress(stack, pair) for group, stack, pair in stacks)
@@ -75,29 +74,34 @@ def _threshold(moduli: np.ndarray, i: np.integer) -> float:
     return float(max(np.sqrt(moduli[i] * moduli[i + 1]), moduli[i] / _LEAST_GAP))
 
 
-@jit_by_size
+@routed
 def find_anchor(sdp: SDP, Z: Vector, sigma: Scalar, threshold: Scalar) -> tuple[Vector, Vector, Root]:
     """A KKT pair (X, S) near Z with the ranks that Z has above `threshold`, by Gauss–Newton on δ = 0."""
+    xp = namespace(Z)
 
     def parts(V: Vector) -> tuple[Frame, Vector, Vector]:
         frame = Frame.of(sdp.layout, V, threshold)
         # A free variable is all X, whatever its sign.
         X = sdp.layout.join(
-            stack if group.free else compose(basis.Q, jnp.maximum(basis.values, 0))
+            stack if group.free else compose(basis.Q, xp.maximum(basis.values, 0))
             for group, basis, stack in zip(sdp.layout.groups, frame.bases, sdp.layout.split(V), strict=True)
         )
-        return frame, X, sdp.layout.join(compose(b.Q, jnp.minimum(b.values, 0)) for b in frame.bases)
+        return frame, X, sdp.layout.join(compose(b.Q, xp.minimum(b.values, 0)) for b in frame.bases)
 
-    def model(V: Vector) -> tuple[Vector, Linear]:
+    def model(V: Vector) -> tuple[Vector, Linear, Linear]:
         frame, X, N = parts(V)
-        primal = [weighted(basis.values, jnp.ones_like(basis.Q)) for basis in frame.bases]
-        dual = [weighted(-basis.values, jnp.ones_like(basis.Q)) for basis in frame.bases]
+        primal = [weighted(basis.values, xp.ones_like(basis.Q)) for basis in frame.bases]
+        dual = [weighted(-basis.values, xp.ones_like(basis.Q)) for basis in frame.bases]
 
         def jacobian(D: Vector) -> Vector:
             dX = frame.weigh(primal, D)
             return linearised_step(sdp, dX + frame.weigh(dual, D), dX)
 
-        return step_from_parts(sdp, X, N, sigma), jacobian
+        def transposed(R: Vector) -> Vector:
+            in_range = sdp.project_range(sdp.layout.symmetrise(R))
+            return frame.weigh(dual, in_range - R) - frame.weigh(primal, in_range)
+
+        return step_from_parts(sdp, X, N, sigma), jacobian, transposed
 
     _, X, N = parts(Z)
     size = norm(X + N)

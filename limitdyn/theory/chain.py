@@ -4,6 +4,7 @@ An update u ↦ T(u) is affine but for one projection. So its derivatives are th
 zero and Π₊′ or Π₊″ in place of Π₊. Along a direction that T′ leaves alone, W ← T″(W) drifts by the limit map.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from ..base.errors import InputError
 from ..base.linalg import Count, Flag, Scalar, Vector, norm, ratio
 from .local import Expansion, projection_derivative
 from .point import KKTPoint
+from .routes import expect_work
 
 _FIRST_ROUND = 64
 
@@ -78,7 +80,10 @@ def _refuse(*_: Any) -> Limit:
     )
 
 
-chain_route = differentiated_as(_refuse, _limit)
+def chain_route(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol: Any, most: int) -> Limit:
+    """The drift by the splitting's own dynamics. It is always compiled, since a user's update is in JAX."""
+    expect_work(point.sdp, math.inf)
+    return differentiated_as(_refuse, _limit)(point, H, splitting, rtol, tol, most)
 
 
 def _minus(a: Triple, b: Triple) -> Triple:

@@ -7,6 +7,7 @@ complementary pair is a Slater point of every such cone, so the minimum is attai
 """
 
 import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,9 +17,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ..base.arrays import epsilon
+from ..base.arrays import as_tolerance, epsilon, on_device
 from ..base.backend import namespace
-from ..base.compiling import jit_by_size
+from ..base.control import map_rows, select, while_loop
 from ..base.derivatives import differentiated_as, held, moving_like, only_once
 from ..base.krylov import damped_solve
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio, submatrix
@@ -26,6 +27,7 @@ from ..problem.blocks import Matrix, Stack
 from ..problem.sdp import SDP
 from ..psd.projection import jacobian_weights, positive_part
 from .frame import NULL, RANGE, Basis, Frame, Pattern
+from .routes import routed
 
 PRIMAL, DUAL = 1, -1
 
@@ -65,20 +67,32 @@ class Cone(eqx.Module):
         return Cone(self.sdp, self.frame, self.precision, self.pattern, self.sides, False)
 
     def project(self, V: Matrix) -> Matrix:
-        return self.sdp.wrap(project_flat(self, self.sdp.flatten(V, "the direction")).value)
+        return _nearest(self, self.sdp.flatten(V, "the direction"))[0]
 
     def distance(self, V: Matrix) -> Scalar:
-        flat = self.sdp.flatten(V, "the direction")
-        return norm(flat - project_flat(self, flat).value)
+        return _nearest(self, self.sdp.flatten(V, "the direction"))[1]
 
     def contains(self, V: Matrix, rtol: float | None = None) -> Flag:
         """Whether V lies within `rtol`·‖V‖ of the cone; by default √eps, or more at an inexact point."""
-        bound = membership_tolerance(self.precision) if rtol is None else rtol
-        return self.distance(V) <= bound * norm(self.sdp.flatten(V, "the direction"))
+        bound = None if rtol is None else as_tolerance(rtol, "rtol", self.sdp.dtype)
+        return _contains(self, self.sdp.flatten(V, "the direction"), bound)
 
     def sample(self, key: PRNGKeyArray) -> Matrix:
         """The projection of a Gaussian matrix. It often lies on the cone's boundary."""
-        return self.sdp.wrap(project_flat(self, gaussian(self.sdp, key)).value)
+        return _nearest(self, gaussian(self.sdp, key))[0]
+
+
+@routed
+def _nearest(cone: Cone, V: Vector) -> tuple[Matrix, Scalar]:
+    """The projection of V, and its distance from V."""
+    value = project_flat(cone, V).value
+    return cone.sdp.wrap(value), norm(V - value)
+
+
+@routed
+def _contains(cone: Cone, V: Vector, rtol: Scalar | None) -> Flag:
+    bound = membership_tolerance(cone.precision) if rtol is None else rtol
+    return _nearest(cone, V)[1] <= bound * norm(V)
 
 
 def membership_tolerance(precision: Scalar) -> Scalar:
@@ -90,22 +104,29 @@ def gaussian(sdp: SDP, key: PRNGKeyArray) -> Vector:
     return sdp.layout.symmetrise(jax.random.normal(key, (sdp.layout.size,), sdp.dtype))
 
 
-@jit_by_size
+def generic(sdp: SDP) -> Vector:
+    """A fixed Gaussian matrix, which lies in no subspace that matters."""
+    noise = np.random.default_rng(0).normal(size=sdp.layout.size)
+    return on_device(sdp.layout.symmetrise(noise), sdp.dtype)
+
+
+@routed
 def project_flat(cone: Cone, Y: Vector) -> Projection:
-    parts = project_sides(cone, jnp.stack([Y] * len(cone.sides)))
+    parts = project_sides(cone, namespace(Y).stack([Y] * len(cone.sides)))
     return Projection(parts.value.sum(axis=0), parts.error.sum(), parts.converged.all())
 
 
 def project_pattern(cone: Cone, Y: Vector) -> Vector:
     """Π_K(Y): the pattern and the signs of the cone, without the constraints."""
-    parts = (_jacobian(cone, jnp.int32(side), Y) for side in cone.sides)
-    return functools.reduce(jnp.add, (frame.weigh(weights, Y) for frame, weights in parts))
+    parts = (_jacobian(cone, namespace(Y).int32(side), Y) for side in cone.sides)
+    return functools.reduce(operator.add, (frame.weigh(weights, Y) for frame, weights in parts))
 
 
 def project_sides(cone: Cone, targets: Float[Array, "sides size"]) -> Projection:
     """Project one target onto each side of the cone. The results are stacked."""
-    sides, (cone, targets) = jnp.array(cone.sides, jnp.int32), only_once((cone, targets), ONCE)
-    return lax.map(lambda pair: _project_side(cone, *pair), (sides, targets))
+    sides = namespace(targets).array(cone.sides, np.int32)
+    cone, targets = only_once((cone, targets), ONCE)
+    return map_rows(lambda pair: _project_side(cone, *pair), (sides, targets))
 
 
 class _Point(NamedTuple):
@@ -119,11 +140,12 @@ class _Point(NamedTuple):
 def _normal(cone: Cone, side: Array, V: Vector) -> Vector:
     """The part of V that is orthogonal to L."""
     in_range = cone.sdp.project_range(V)
-    return jnp.where(side == PRIMAL, in_range, V - in_range)
+    return select(side == PRIMAL, in_range, V - in_range)
 
 
 def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]:
     """Also Λ."""
+    xp = namespace(Y)
     size = norm(Y)
     Y, tolerance = ratio(Y, size), cone.precision
 
@@ -137,20 +159,20 @@ def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]
     def newton(carry: tuple[_Point, Any]) -> tuple[_Point, Any]:
         point, steps = carry
         residual, jacobian = norm(point.gradient), functools.partial(point.frame.weigh, point.weights)
-        target = jnp.maximum(residual * jnp.minimum(0.01, residual), tolerance / 4)
+        target = xp.maximum(residual * xp.minimum(0.01, residual), tolerance / 4)
         # The damping bounds the step where K and L almost meet; its floor hides rounding outside L⊥.
         damping = 1e-2 * residual**2 + epsilon(Y.dtype)
         move = damped_solve(lambda V: normal(jacobian(V)), -point.gradient, damping, target, _MOST_CG_STEPS)
         return _line_search(evaluate, point, normal(move)), steps + 1
 
-    point, _ = lax.while_loop(
+    point, _ = while_loop(
         lambda carry: (norm(carry[0].gradient) > tolerance) & (carry[1] < _MOST_NEWTON_STEPS),
         newton,
-        (evaluate(jnp.zeros_like(Y)), 0),
+        (evaluate(xp.zeros_like(Y)), 0),
     )
     residual = norm(point.gradient)
     # The multiplier measures how much a violation of L moves the answer.
-    error = size * jnp.maximum(residual, tolerance) * (1 + norm(point.multiplier))
+    error = size * xp.maximum(residual, tolerance) * (1 + norm(point.multiplier))
     return Projection(size * point.value, error, residual <= 10 * tolerance), size * point.multiplier
 
 
@@ -202,14 +224,15 @@ def _line_search(evaluate: Any, point: _Point, move: Vector) -> _Point:
     def halve(carry: tuple[Scalar, _Point]) -> tuple[Scalar, _Point]:
         return carry[0] / 2, evaluate(point.multiplier + carry[0] / 2 * move)
 
-    return lax.while_loop(too_long, halve, (jnp.asarray(2, move.dtype), point))[1]
+    return while_loop(too_long, halve, (namespace(move).asarray(2, move.dtype), point))[1]
 
 
 def _jacobian(cone: Cone, side: Array, V: Vector) -> tuple[Frame, tuple]:
+    xp = namespace(V)
     masks = [cone.pattern(side * basis.levels).astype(V.dtype) for basis in cone.frame.bases]
     if cone.signed is False:
         return cone.frame, tuple(masks)
-    level = jnp.where(cone.signed, side * NULL, RANGE + 1)  # no vector has the second
+    level = xp.where(cone.signed, side * NULL, RANGE + 1)  # no vector has the second
     frame, diagonals = cone.frame.diagonalise(V, level)
     weights = []
     for basis, mask, diagonal in zip(frame.bases, masks, diagonals, strict=True):

@@ -7,18 +7,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from ..admm.iteration import starting_pair
 from ..admm.operations import Equations
 from ..admm.splitting import Splitting, Triple, as_splitting
-from ..admm.steps import admm_step, as_sigma, project_cone
+from ..admm.steps import as_sigma, project_cone, step_from_parts
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.compiling import jit_by_size
 from ..base.errors import InputError
 from ..base.linalg import Scalar, Vector
+from ..base.placement import beside_inputs
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.derivatives import null_block, zero_tolerance
@@ -30,11 +30,12 @@ from .anchor import (
     relative_moduli,
     widest_thresholds,
 )
-from .cones import Cone, membership_tolerance, project_flat, project_pattern
+from .cones import Cone, generic, membership_tolerance, project_flat, project_pattern
 from .forecast import Path, step_by_step
 from .limit_map import stalled_step
 from .local import Expansion, step_derivative
 from .point import KKTPoint
+from .routes import routed
 
 _MOST_GAPS = 3
 _MOST_TRANSIENT = 0.1
@@ -103,6 +104,7 @@ class Explanation:
         )
 
 
+@beside_inputs
 def explain(
     sdp: SDP,
     Z: Matrix,
@@ -133,7 +135,7 @@ def explain(
     # The glue between the compiled pieces works on NumPy copies, which need no compiling.
     flat = jax.device_get(flat)
     if splitting is None:
-        actual = jax.device_get(admm_step(sdp, sdp.wrap(flat), sigma)) - sdp.wrap(flat)
+        actual = sdp.wrap(jax.device_get(_plain_step(sdp, flat, sigma)))
     else:
         actual = sdp.wrap(jax.device_get(_settled_step(sdp, flat, sigma, splitting)))
     moduli, reasons = relative_moduli(sdp, flat), []
@@ -147,6 +149,13 @@ def explain(
     if strict is not None and (point := _anchor_by_pair(sdp, flat, sigma, strict, check)) is not None:
         return _predict(point, flat, actual, horizon, splitting, check)
     return Explanation(reasons[0] if reasons else missing_gap(moduli), jax.device_put(actual))
+
+
+@routed
+def _plain_step(sdp: SDP, Z: Vector, sigma: Scalar) -> Vector:
+    Z = sdp.layout.symmetrise(Z)
+    X = project_cone(sdp, Z)
+    return sdp.layout.symmetrise(step_from_parts(sdp, X, Z - X, sigma))
 
 
 @jit_by_size
@@ -170,8 +179,9 @@ def _anchor_by_pair(
     sdp: SDP, Z: Vector, sigma: Scalar, strict: tuple[Matrix, Matrix], check: Callable
 ) -> KKTPoint | None:
     check()
-    inner = sdp.flatten(strict[0], "the strict X") - sigma * sdp.flatten(strict[1], "the strict S")
-    pair = tuple(map(sdp.wrap, find_anchor(sdp, inner, sigma, on_device(0, sdp.dtype))[:2]))
+    X, S = jax.device_get((sdp.flatten(strict[0], "the strict X"), sdp.flatten(strict[1], "the strict S")))
+    inner = X - float(sigma) * S
+    pair = tuple(map(sdp.wrap, jax.device_get(find_anchor(sdp, inner, sigma, on_device(0, sdp.dtype))[:2])))
     start = on_device(onto_optimal_faces(sdp, Z, inner), sdp.dtype)
     for threshold in widest_thresholds(relative_moduli(sdp, start))[:_MOST_GAPS]:
         with contextlib.suppress(NoAnchor):
@@ -224,7 +234,7 @@ def _blurred(point: KKTPoint, angle: float) -> KKTPoint:
     return eqx.tree_at(lambda exact: exact.split.precision, point, precision)
 
 
-@jit_by_size
+@routed
 def _second_order_step(
     point: KKTPoint, H: Vector, offset: Vector, rtol: Scalar, reach: Scalar, splitting: Splitting | None
 ) -> tuple[Vector, Vector]:
@@ -237,9 +247,7 @@ def _second_order_step(
     sdp, frame = point.sdp, point.split.frame
     schur = offset - Expansion.along(sdp, frame, H, rtol).flat_upsilon / 2
     H = project_pattern(point.cone, H + frame.apply(lambda basis, V: null_block(basis.values, V), schur - H))
-    return H, stalled_step(
-        point, H, rtol, 2 * step_derivative(sdp, frame, schur), jnp.sqrt(reach), splitting
-    )[0]
+    return H, stalled_step(point, H, rtol, 2 * step_derivative(sdp, frame, schur), reach**0.5, splitting)[0]
 
 
 def _project(cone: Cone, V: Vector, signed: bool = True) -> Vector:
@@ -251,7 +259,7 @@ def _dual_part(sdp: SDP, V: Vector) -> Vector:
     return jax.device_get(_project_range(sdp, V))
 
 
-_project_range = jit_by_size(SDP.project_range)
+_project_range = routed(lambda sdp, V: sdp.project_range(V))
 
 
 def _stalled_part(point: KKTPoint, offset: Vector, reach: float) -> tuple[KKTPoint, Vector]:
@@ -268,8 +276,7 @@ def _stalled_part(point: KKTPoint, offset: Vector, reach: float) -> tuple[KKTPoi
 
 def _sigma_advice(point: KKTPoint) -> str | None:
     """A side's solution is unique if a random matrix has no part in that side of the span of 𝒯."""
-    sdp, noise = point.sdp, np.random.default_rng(0).normal(size=point.sdp.layout.size)
-    probe = sdp.layout.symmetrise(jax.device_get(on_device(noise, sdp.dtype)))
+    sdp, probe = point.sdp, jax.device_get(generic(point.sdp))
     part = _project(point.tangent_cone, probe, signed=False)
     dual, small = _dual_part(sdp, part), membership_tolerance(jax.device_get(point.split.precision))
     unique = tuple(_size(side) <= small * _size(probe) for side in (part - dual, dual))
@@ -282,7 +289,7 @@ def _holding_side(primal: Vector, dual: Vector, H: Vector) -> str:
 
 
 def _found(point: KKTPoint, distance: float) -> str:
-    sizes = jax.device_get(point).sizes
+    sizes = jax.device_get(point.sizes)
     return (
         f"a KKT point with rank X = {sizes.positive} and rank S = {sizes.negative}, "
         f"{sizes.primal_null + sizes.dual_null} short of strict complementarity, lies {distance:.1e} away"
@@ -297,9 +304,10 @@ def _predict(
     splitting: Splitting | None,
     check: Callable,
 ) -> Explanation:
-    sdp, host = point.sdp, jax.device_get(point)
-    offset, real = Z - sdp.layout.unwrap(host.Z), sdp.layout.unwrap(actual)
-    reach = _size(offset) / float(host.split.frame.gap)
+    sdp = point.sdp
+    anchor = sdp.layout.unwrap(jax.device_get(point.Z))
+    offset, real = Z - anchor, sdp.layout.unwrap(actual)
+    reach = _size(offset) / float(jax.device_get(point.split.frame).gap)
     rtol = on_device(max(reach**2, zero_tolerance(sdp.dtype)), sdp.dtype)
     check()
     point, H = _stalled_part(point, offset, reach)
@@ -314,7 +322,7 @@ def _predict(
     )
     drifting = min(_size(H) / max(_size(step), np.finfo(sdp.dtype).tiny), 1e9)
     iters = drifting if horizon is None else horizon
-    start = sdp.layout.unwrap(host.Z) + corrected
+    start = anchor + corrected
     forecast = step_by_step(_blurred(point, 10 * reach), start, iters, _SAMPLES, rtol, splitting, check)
     tangent = _project(point.tangent_cone, H)
     dual = _dual_part(sdp, H - tangent)

@@ -11,15 +11,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..admm.splitting import Splitting, as_splitting
 from ..base import arrays
-from ..base.compiling import jit_by_size
-from ..base.control import checkpointed_while, plain_while
+from ..base.backend import namespace
+from ..base.control import checkpointed_while, plain_while, scan
 from ..base.derivatives import differentiated_as, held, only_once, valid_or
 from ..base.drawing import curves
 from ..base.eigen import eigh
@@ -32,6 +30,7 @@ from .frame import MOVING, NULL, STALL, Frame, Values
 from .limit_map import raise_for, stalled_step
 from .local import step_derivative
 from .point import KKTPoint
+from .routes import routed
 
 _MOST_SPIKES = 32
 _MOST_CHANGE = 0.05  # of ‖H‖ in one step
@@ -96,7 +95,9 @@ def limit_dynamics(
     """
     sdp = point.sdp
     iters = arrays.as_tolerance(iters, "iters", sdp.dtype)
-    rtol = 10 * point.direction_rtol if rtol is None else arrays.as_tolerance(rtol, "rtol", sdp.dtype)
+    if rtol is None:
+        rtol = 10 * (point.direction_rtol if arrays.is_traced(point) else np.asarray(point.direction_rtol))
+    rtol = arrays.as_tolerance(rtol, "rtol", sdp.dtype)
     path = _forecast(
         *only_once((point, sdp.flatten(Z0, "Z0"), iters), ONCE),
         arrays.check_count(samples, "samples", 1),
@@ -163,19 +164,20 @@ def _integrate(
     rtol: Any,
     splitting: Splitting | None,
 ) -> Path:
+    xp = namespace(Z0)
     start, offset, valid = _start(point, Z0, rtol)
 
     def to_sample(course: _Course, end: Scalar) -> tuple[_Course, Vector]:
         course, _ = loop(
             lambda carry: valid & (carry[0].k < end) & (carry[1] < _MOST_STEPS),
             lambda carry: (_step(point, carry[0], end, rtol, splitting), carry[1] + 1),
-            (course, jnp.int32(0)),
+            (course, xp.int32(0)),
             _MOST_STEPS,
         )
         return course._replace(converged=course.converged & (course.k >= end)), course.H
 
-    times = iters * jnp.linspace(0, 1, samples + 1, dtype=Z0.dtype)
-    course, directions = lax.scan(to_sample, start, times)
+    times = iters * xp.linspace(0, 1, samples + 1, dtype=Z0.dtype)
+    course, directions = scan(to_sample, start, times)
     return _path(point, course, directions, times, offset, valid)
 
 
@@ -185,31 +187,31 @@ def _cone(point: KKTPoint) -> Cone:
 
 def _start(point: KKTPoint, Z0: Vector, rtol: Any) -> tuple[_Course, Scalar, Flag]:
     """Also the share of Z0 − Z̄ outside 𝒞, and whether a forecast can start there."""
+    xp = namespace(Z0)
     given = Z0 - point.sdp.layout.unwrap(point.Z)
     H = project_flat(_cone(point), given).value
     offset = ratio(norm(given - H), norm(given))
     start = _Course(
         H,
-        jnp.zeros((), H.dtype),
-        jnp.full(_MOST_SPIKES, -1, jnp.int32),
-        jnp.int32(0),
+        xp.zeros((), H.dtype),
+        xp.full(_MOST_SPIKES, -1, xp.int32),
+        xp.int32(0),
         held(point.split.frame).refine(held(H), rtol)[0].projector(NULL, -NULL),
-        jnp.array(True),
+        xp.array(True),
     )
     return start, offset, (point.status == "ok") & (offset <= _MOST_OFFSET)
 
 
 def _path(point: KKTPoint, course: _Course, directions: Any, times: Any, offset: Scalar, valid: Flag) -> Path:
+    xp = namespace(offset)
     sdp = point.sdp
-    iterates = valid_or(valid, sdp.layout.unwrap(point.Z) + directions, jnp.nan)
-    code = jnp.where(
-        valid, jnp.where(course.converged, CODES["ok"], CODES["max_iters"]), CODES["outside_cone"]
-    )
-    status = Status(jnp.where(point.status == "ok", code, point.status.code).astype(jnp.int32))
+    iterates = valid_or(valid, sdp.layout.unwrap(point.Z) + directions, xp.nan)
+    code = xp.where(valid, xp.where(course.converged, CODES["ok"], CODES["max_iters"]), CODES["outside_cone"])
+    status = Status(xp.where(point.status == "ok", code, point.status.code).astype(xp.int32))
     return Path(sdp.wrap(iterates[-1]), sdp.wrap(iterates), times, course.spikes, offset, status)
 
 
-_forecast = jit_by_size(
+_forecast = routed(
     differentiated_as(
         functools.partial(_integrate, checkpointed_while), functools.partial(_integrate, plain_while)
     )
@@ -217,6 +219,7 @@ _forecast = jit_by_size(
 
 
 def _step(point: KKTPoint, course: _Course, end: Scalar, rtol: Any, splitting: Splitting | None) -> _Course:
+    xp = namespace(course.H)
     cone, H, remaining = _cone(point), course.H, end - course.k
     frame, eigenvalues = point.split.frame.refine(H, rtol)
 
@@ -228,26 +231,27 @@ def _step(point: KKTPoint, course: _Course, end: Scalar, rtol: Any, splitting: S
         step, exact = stalled_step(point, at, rtol, 2 * leak, 0.0, splitting)
         # φ need not lie in the span of 𝒞. The first-order dynamics would remove the rest.
         velocity = project_flat(cone.span, step).value
-        safe = jnp.where(norm(velocity) > 0, _MOST_CHANGE * ratio(norm(H), norm(velocity)), jnp.inf)
-        length = jnp.minimum(jnp.minimum(remaining, safe), _time_to_zero(frame, eigenvalues, H, velocity))
+        safe = xp.where(norm(velocity) > 0, _MOST_CHANGE * ratio(norm(H), norm(velocity)), xp.inf)
+        length = xp.minimum(xp.minimum(remaining, safe), _time_to_zero(frame, eigenvalues, H, velocity))
         return (project_flat(cone, H + share * length * velocity).value, length, converged & exact), None
 
-    shares = jnp.array([0.5, 1], H.dtype)
-    (H, length, converged), _ = lax.scan(stage, (H, remaining, course.converged), shares)
-    k = jnp.where(length >= remaining, end, course.k + length)
+    shares = xp.array([0.5, 1], H.dtype)
+    (H, length, converged), _ = scan(stage, (H, remaining, course.converged), shares)
+    k = xp.where(length >= remaining, end, course.k + length)
     return _note_spike(course, held(frame))._replace(H=H, k=k, converged=converged)
 
 
-_compiled_start, _compiled_step, _compiled_path = jit_by_size(_start), jit_by_size(_step), jit_by_size(_path)
+_compiled_start, _compiled_step, _compiled_path = routed(_start), routed(_step), routed(_path)
 
 
 def _note_spike(course: _Course, frame: Frame) -> _Course:
     """A spike is a new null vector of H₀₀. One that slides along zero and lands again is not new."""
-    familiarity = [jnp.diagonal(stack, axis1=1, axis2=2) for stack in frame.stacks(course.recent_null)]
+    xp = namespace(course.H)
+    familiarity = [xp.diagonal(stack, axis1=1, axis2=2) for stack in frame.stacks(course.recent_null)]
     new = frame.smallest(familiarity, NULL, -NULL) < 0.1
-    slot = jnp.where(new, course.found, _MOST_SPIKES)
+    slot = xp.where(new, course.found, _MOST_SPIKES)
     return course._replace(
-        spikes=course.spikes.at[slot].set(jnp.round(course.k).astype(jnp.int32), mode="drop"),
+        spikes=xp.where(xp.arange(_MOST_SPIKES) == slot, xp.round(course.k).astype(xp.int32), course.spikes),
         found=course.found + new,
         recent_null=0.6 * course.recent_null + frame.projector(NULL, -NULL),
     )
@@ -255,6 +259,7 @@ def _note_spike(course: _Course, frame: Frame) -> _Course:
 
 def _time_to_zero(frame: Frame, eigenvalues: tuple[Values, ...], H: Vector, velocity: Vector) -> Scalar:
     """The least s at which the nonsingular part of H₀₀ + s·velocity₀₀ becomes singular."""
+    xp = namespace(H)
     rates = []
     for basis, eta, at, V in zip(
         frame.bases, eigenvalues, frame.stacks(H), frame.stacks(velocity), strict=True
@@ -262,12 +267,12 @@ def _time_to_zero(frame: Frame, eigenvalues: tuple[Values, ...], H: Vector, velo
         primal, dual, weights = (
             basis.levels == MOVING,
             basis.levels == -MOVING,
-            ratio(1.0, jnp.sqrt(jnp.abs(eta))),
+            ratio(1.0, xp.sqrt(xp.abs(eta))),
         )
         size, growth = (submatrix(M, primal, primal) - submatrix(M, dual, dual) for M in (at, V))
         u = weights * eigh(held(weights[:, :, None] * growth * weights[:, None, :]))[1][:, :, 0]
         # As a Rayleigh quotient, the rate has its derivative without that of u.
-        along = [jnp.sum(u[:, :, None] * M * u[:, None, :], axis=(1, 2)) for M in (growth, size)]
-        rates.append(jnp.max(-ratio(*along)))
-    rate = jnp.max(jnp.stack(rates))
-    return jnp.where(rate > 0, ratio(1.0, rate), jnp.inf)
+        along = [xp.sum(u[:, :, None] * M * u[:, None, :], axis=(1, 2)) for M in (growth, size)]
+        rates.append(xp.max(-ratio(*along)))
+    rate = xp.max(xp.stack(rates))
+    return xp.where(rate > 0, ratio(1.0, rate), xp.inf)

@@ -11,16 +11,17 @@ and 0 while the null space is not yet split. The patterns of the paper's cones t
 primal if its two levels add up to more than zero, and dual if to less. In that sum 1 counts as 2.
 """
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..base.backend import namespace
+from ..base.backend import namespace, pytree
 from ..base.derivatives import differentiated_as, held, moving_like
 from ..base.eigen import eigh
 from ..base.linalg import (
@@ -44,7 +45,8 @@ Values = Float[Array, "count n"]
 Levels = Int[Array, "count n"]
 
 
-class Basis(eqx.Module):
+@pytree
+class Basis:
     """The frame of one stack of blocks. A free variable always counts as part of X̄'s range."""
 
     Q: Stack
@@ -53,26 +55,29 @@ class Basis(eqx.Module):
     D: Stack | None = None  # zero; it carries the derivative of Z̄ within each of its two ranges
 
 
-class Frame(eqx.Module):
+@pytree
+class Frame:
     bases: tuple[Basis, ...]
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, layout: Layout, Z: Vector, rtol: Any) -> "Frame":
         """Eigenvalues below `rtol` times the largest in any block count as zero."""
+        xp = namespace(Z)
         spectra = [eigh(stack) for stack in layout.split(Z)]
-        threshold = rtol * jnp.max(jnp.stack([jnp.max(jnp.abs(values)) for values, _ in spectra]))
+        threshold = rtol * xp.max(xp.stack([xp.max(xp.abs(values)) for values, _ in spectra]))
         bases = []
         for group, (values, Q) in zip(layout.groups, spectra, strict=True):
-            values = jnp.ones_like(values) if group.free else snap(values, threshold)
-            bases.append(Basis(Q, values, RANGE * jnp.sign(values).astype(jnp.int32)))
+            values = xp.ones_like(values) if group.free else snap(values, threshold)
+            bases.append(Basis(Q, values, RANGE * xp.sign(values).astype(xp.int32)))
         return cls(tuple(bases), layout)
 
     def stretched(self, positive: Scalar | float, negative: Scalar | float) -> "Frame":
         """With the eigenvalues of each sign multiplied by a factor."""
         bases = []
         for b in self.bases:
-            factors = jnp.where(b.values < 0, negative, positive)
+            xp = namespace(b.values, positive, negative)
+            factors = xp.where(b.values < 0, negative, positive).astype(b.values.dtype)
             bases.append(
                 Basis(b.Q, b.values * factors, b.levels, None if b.D is None else b.D * factors[..., None])
             )
@@ -95,11 +100,12 @@ class Frame(eqx.Module):
 
     def weigh(self, weights: Any, V: Vector) -> Vector:
         """The entrywise product with `weights`, one array for each stack, taken in this frame."""
-        return self.restore(map(jnp.multiply, weights, self.stacks(V)))
+        return self.restore(map(operator.mul, weights, self.stacks(V)))
 
     def projector(self, *levels: int) -> Vector:
         """The orthogonal projector onto the basis vectors at these levels."""
-        chosen = (jnp.isin(basis.levels, jnp.array(levels)).astype(basis.Q.dtype) for basis in self.bases)
+        xp = namespace(*jax.tree.leaves(self))
+        chosen = (xp.isin(basis.levels, xp.array(levels)).astype(basis.Q.dtype) for basis in self.bases)
         return self.layout.join(map(compose, (basis.Q for basis in self.bases), chosen))
 
     def count(self, *levels: int) -> Int[Array, ""]:
@@ -120,7 +126,7 @@ class Frame(eqx.Module):
     def gap(self) -> Scalar:
         """The smallest modulus of a non-zero eigenvalue of Z̄."""
         moduli = [
-            abs(b.values) + (jnp.inf if g.free else 0)
+            abs(b.values) + (np.inf if g.free else 0)
             for b, g in zip(self.bases, self.layout.groups, strict=True)
         ]
         return self.smallest(moduli, RANGE, -RANGE)
@@ -140,7 +146,7 @@ class Frame(eqx.Module):
     def relabel(self, label: Callable[[Levels, Values], Levels], diagonals: Any) -> "Frame":
         pairs = zip(self.bases, diagonals, strict=True)
         return Frame(
-            tuple(Basis(b.Q, b.values, label(b.levels, d).astype(jnp.int32), b.D) for b, d in pairs),
+            tuple(Basis(b.Q, b.values, label(b.levels, d).astype(np.int32), b.D) for b, d in pairs),
             self.layout,
         )
 
@@ -154,15 +160,16 @@ class Frame(eqx.Module):
         return _following(frame, values, H), values
 
     def _refined(self, H: Vector, rtol: Any, slow: Any) -> tuple["Frame", tuple[Values, ...]]:
+        xp = namespace(H)
         frame, primal = self.diagonalise(H, NULL)
         frame, dual = frame.diagonalise(H, -NULL)
         threshold = rtol * norm(H)
         values = tuple(
-            snap(jnp.maximum(p, 0) + jnp.minimum(d, 0), threshold) for p, d in zip(primal, dual, strict=True)
+            snap(xp.maximum(p, 0) + xp.minimum(d, 0), threshold) for p, d in zip(primal, dual, strict=True)
         )
 
         def label(levels: Levels, eta: Values) -> Levels:
-            return levels * jnp.where(eta == 0, 1, jnp.where(jnp.abs(eta) < slow * norm(H), SLOW, MOVING))
+            return levels * xp.where(eta == 0, 1, xp.where(xp.abs(eta) < slow * norm(H), SLOW, MOVING))
 
         return frame.relabel(label, values), values
 
@@ -185,25 +192,28 @@ _following = differentiated_as(_turning, lambda frame, *_: frame)
 
 def block_eigh(stack: Stack, levels: Levels, level: Array | int) -> tuple[Values, Stack]:
     """Eigenvalues and vectors of the diagonal block at `level`, padded with zeros and with the identity."""
-    inside, identity = levels == level, jnp.eye(stack.shape[-1], dtype=stack.dtype)
+    xp = namespace(stack)
+    inside, identity = levels == level, xp.eye(stack.shape[-1], dtype=stack.dtype)
     block = submatrix(stack, inside, inside)
     # Padding that lies beyond the block's spectrum on either side keeps its eigenvalues in their places.
-    size = jnp.linalg.norm(block, axis=(-2, -1), keepdims=True)
-    padding = jnp.where(size > 0, 2 * size, 1) * jnp.sign(levels - level)[:, None, :].astype(stack.dtype)
+    size = xp.linalg.norm(block, axis=(-2, -1), keepdims=True)
+    padding = xp.where(size > 0, 2 * size, 1) * xp.sign(levels - level)[:, None, :].astype(stack.dtype)
     values, U = eigh(block + padding * identity)
-    return jnp.where(inside, values, 0), jnp.where(inside[:, :, None] & inside[:, None, :], U, identity)
+    return xp.where(inside, values, 0), xp.where(inside[:, :, None] & inside[:, None, :], U, identity)
 
 
-class Pattern(eqx.Module):
+@pytree
+class Pattern:
     """The entries that a side of a cone may have. As data, the choice lets the cones share a program."""
 
     tangent: Bool[np.ndarray, ""]
 
     def __call__(self, levels: Levels) -> Bool[Array, "count n n"]:
         """For the primal side. Negate the levels for the dual one."""
-        merged, primal = jnp.where(jnp.abs(levels) == NULL, SLOW * levels, levels), levels > 0
+        xp = namespace(levels)
+        merged, primal = xp.where(xp.abs(levels) == NULL, SLOW * levels, levels), levels > 0
         stalled = merged[:, :, None] + merged[:, None, :] > 0
-        return jnp.where(self.tangent, primal[:, :, None] & primal[:, None, :], stalled)
+        return xp.where(self.tangent, primal[:, :, None] & primal[:, None, :], stalled)
 
 
 STALL = Pattern(np.array(False))  # of 𝒞, or of 𝒦° in a refined frame

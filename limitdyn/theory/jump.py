@@ -8,11 +8,10 @@ these two. So φ is continuous exactly if both give the same projection, and the
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from ..base.control import any_lane
+from ..base.backend import namespace
+from ..base.control import map_rows, when
 from ..base.linalg import Scalar, Vector, norm
 from .cones import DUAL, PRIMAL, Cone, Projection, membership_tolerance, project_sides
 from .frame import MOVING, NULL, STALL
@@ -24,25 +23,26 @@ _MARGIN = 4.0  # an eigenvalue within this factor above the threshold might as w
 
 def jump_at(point: KKTPoint, H: Vector, rtol: Any, speeds: tuple[Any, Any] | None) -> Scalar:
     """Zero if φ is continuous at H, and NaN if that is not known. `speeds` scale φ's two parts."""
+    xp = namespace(H)
     frame, eigenvalues = point.split.frame.refine(H, _MARGIN * rtol)
     singular, paired = frame.count(NULL, -NULL) > 0, point.status == "ok"
-    unknown = jnp.where(paired & ~singular, 0, jnp.nan).astype(H.dtype)
+    unknown = xp.where(paired & ~singular, 0, xp.nan).astype(H.dtype)
     if speeds is None:
         return unknown
 
-    def measure() -> Scalar:
+    def measure(_: Scalar) -> Scalar:
         targets = Expansion.in_frame(point.sdp, frame, eigenvalues, H).targets * (singular & paired)
 
         def limit(side: Array) -> Projection:
             closed = frame.relabel(
-                lambda levels, _: jnp.where(levels == side * NULL, side * MOVING, levels), eigenvalues
+                lambda levels, _: xp.where(levels == side * NULL, side * MOVING, levels), eigenvalues
             )
             return project_sides(Cone(point.sdp, closed, point.split.precision, STALL), targets)
 
-        limits = lax.map(limit, jnp.array([PRIMAL, DUAL], jnp.int32))
+        limits = map_rows(limit, xp.array([PRIMAL, DUAL], xp.int32))
         primal, dual = limits.value[0] - limits.value[1]
         noise = limits.error.sum() + membership_tolerance(point.split.precision) * norm(targets.ravel())
-        jump = jnp.where(norm(primal + dual) > noise, norm(speeds[0] * primal + speeds[1] * dual), 0)
-        return jnp.where(paired & limits.converged.all(), jump, jnp.nan).astype(H.dtype)
+        jump = xp.where(norm(primal + dual) > noise, norm(speeds[0] * primal + speeds[1] * dual), 0)
+        return xp.where(paired & limits.converged.all(), jump, xp.nan).astype(H.dtype)
 
-    return lax.cond(any_lane(singular & paired), measure, lambda: unknown)
+    return when(singular & paired, measure, unknown)

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.linalg import norm
 
 from ..base import arrays
-from ..base.compiling import jit_by_size
 from ..base.errors import InputError
 from ..base.status import Status
 from ..base.text import summary
@@ -24,6 +23,7 @@ from .cones import membership_tolerance
 from .limit_map import limit_map
 from .local import step_derivative
 from .point import KKTPoint
+from .routes import routed
 
 _INEXACT = 0.05  # ‖δ′(Z̄; H)‖/‖H‖ up to which any H is taken for an inexact one of 𝒞
 _FAR = 0.25  # and up to which one that points to an iterate is
@@ -110,8 +110,10 @@ def leading_drift(
         name = "uncertain_ranks" if isinstance(reason, _UncertainRanks) else "unknown_order"
         return LeadingDrift(math.nan, sdp.wrap(np.nan * H), math.nan, Status.named(name), str(reason))
     if term is None:
-        first = np.asarray(_first_order(sdp, point.split.frame.stretched(1.0, factor), H))
-        return LeadingDrift(1, sdp.wrap(first), float(point.split.precision * norm(H)), Status.named("ok"))
+        first = np.asarray(_first_order(sdp, jax.device_get(point.split.frame).stretched(1.0, factor), H))
+        return LeadingDrift(
+            1, sdp.wrap(first), float(point.split.precision) * float(norm(H)), Status.named("ok")
+        )
     if term.order == math.inf:
         return LeadingDrift(math.inf, sdp.wrap(0 * H), 0.0, Status.named("no_drift"))
     Z, error = manifold.at_sigma(term.Z, term.error, float(sigma))
@@ -119,7 +121,7 @@ def leading_drift(
     return LeadingDrift(term.order, sdp.wrap(scale * Z), scale * error, Status.named("ok"))
 
 
-_first_order = jit_by_size(step_derivative)
+_first_order = routed(step_derivative)
 
 
 def _beyond_first(point: KKTPoint, manifold: SlowManifold, H: Flat, rtol: float | None) -> _Term | None:
@@ -169,7 +171,7 @@ def _second_order(point: KKTPoint, H: Flat, gap: float) -> _Term | None:
     """φ/2 for H ∈ 𝒞. None if φ may vanish although ADMM moves."""
     strict = bool(point.status == "ok")
     drift = limit_map(point, point.sdp.wrap(H), "polar" if strict else "iterate", throw=False)
-    phi = np.asarray(point.sdp.layout.unwrap(drift.Z))
+    phi = point.sdp.layout.unwrap(jax.device_get(drift.Z))
     error = float(drift.error) + float(point.split.precision) / gap
     if norm(phi) > _CLEAR * error:
         return _Term(2, phi / 2, error / 2)

@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import ArrayLike
 
 from ..admm.splitting import ADMM, Splitting, as_splitting, speeds
 from ..base import arrays
-from ..base.compiling import jit_by_size
+from ..base.backend import namespace
+from ..base.control import fori_loop, while_loop
 from ..base.derivatives import (
     differentiated_as,
     filled,
@@ -34,6 +34,7 @@ from .frame import STALL
 from .jump import jump_at
 from .local import Expansion, step_derivative
 from .point import KKTPoint
+from .routes import expect_work, routed
 
 METHODS = ("polar", "iterate")
 _FORECAST_TOL, _FORECAST_ITERS = 1e-3, 2**14
@@ -153,18 +154,20 @@ def _iterated_route(
     point: KKTPoint, H: Vector, rtol: Any, tol: Any, most: int
 ) -> tuple[Vector, Vector, Scalar, Flag]:
     """The change in the step as the run doubles estimates its error, exactly so at the rate 1/k."""
+    xp = namespace(H)
     terms = Expansion.along(point.sdp, point.split.frame, H, rtol)
     target = tol * norm(terms.flat_step(terms.flat_upsilon))
 
     def double(carry: tuple) -> tuple:
         W, previous, _, k = carry
-        count = jnp.minimum(jnp.maximum(k, 16), most - k)
-        W = lax.fori_loop(0, count, lambda _, V: V + terms.flat_step(V), W)
+        count = xp.minimum(xp.maximum(k, 16), most - k)
+        expect_work(point.sdp, count)
+        W = fori_loop(count, lambda _, V: V + terms.flat_step(V), W)
         step = terms.flat_step(W)
-        return W, step, norm(step - previous) * jnp.maximum(k / count, 1).astype(H.dtype), k + count
+        return W, step, norm(step - previous) * xp.maximum(k / count, 1).astype(H.dtype), k + count
 
-    start = terms.flat_upsilon, jnp.zeros_like(H), jnp.asarray(jnp.inf, H.dtype), 0
-    _, step, error, _ = lax.while_loop(lambda carry: (carry[2] > target) & (carry[3] < most), double, start)
+    start = terms.flat_upsilon, xp.zeros_like(H), xp.asarray(xp.inf, H.dtype), 0
+    _, step, error, _ = while_loop(lambda carry: (carry[2] > target) & (carry[3] < most), double, start)
     primal = terms.flat_theta(step)
     return primal, step - primal, error, error <= target
 
@@ -200,7 +203,13 @@ def _route(
         relaxation = b if isinstance(splitting, ADMM) else 1
         r_d = norm(primal + (1 - relaxation) * dual) / point.sigma
     return Limit(
-        a * primal, b * dual, norm(sdp.A(dual)), r_d, jnp.maximum(a, b) * error, converged, 0 * error
+        a * primal,
+        b * dual,
+        norm(sdp.A(dual)),
+        r_d,
+        namespace(H).maximum(a, b).astype(H.dtype) * error,
+        converged,
+        0 * error,
     )
 
 
@@ -214,10 +223,11 @@ def _leaves_cone(slack: Scalar, at: tuple, zero: Scalar, moves: tuple) -> Scalar
 _staying_inside = with_derivative(_leaves_cone, lambda _, parts, *__: jax.tree.map(lambda _: None, parts[0]))
 
 
-@jit_by_size
+@routed
 def _limit_map(
     point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
 ) -> Drift:
+    xp = namespace(H)
     sdp, slack = point.sdp, membership_tolerance(point.split.precision)
     leak = step_derivative(sdp, point.split.frame, H)
     violation = held(ratio(norm(leak), norm(H)))
@@ -230,12 +240,12 @@ def _limit_map(
     turns = [basis.Q for basis in point.split.frame.bases]
     doubt = _staying_inside((leak, H, turns), 0 * violation, 100 * slack)
     primal, dual, r_p, r_d, error, jump = (
-        valid_or(inside & fits, value + doubt, jnp.nan) for value in (*limit[:5], jump)
+        valid_or(inside & fits, value + doubt, xp.nan) for value in (*limit[:5], jump)
     )
-    code = jnp.where(
-        fits, jnp.where(limit.converged, CODES["ok"], CODES["max_iters"]), CODES["not_a_splitting"]
+    code = xp.where(
+        fits, xp.where(limit.converged, CODES["ok"], CODES["max_iters"]), CODES["not_a_splitting"]
     )
-    code = jnp.where(inside, code, CODES["outside_cone"])
+    code = xp.where(inside, code, CODES["outside_cone"])
     return Drift(
         Z=sdp.wrap(primal + dual),
         X=sdp.wrap(primal),
@@ -244,7 +254,7 @@ def _limit_map(
         r_d=r_d / (2 * (1 + norm(sdp.c))),
         error=error + violation * norm(primal + dual),
         violation=violation,
-        status=Status(jnp.where(usable, code, point.status.code).astype(jnp.int32)),
+        status=Status(xp.where(usable, code, point.status.code).astype(xp.int32)),
         jump=jump,
     )
 

@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..admm.steps import project_cone
-from ..base.compiling import jit_by_size
+from ..base.backend import namespace
 from ..base.derivatives import differentiated_as, held, moving_like, undefined_where
 from ..base.linalg import Scalar, Vector, norm
 from ..problem.blocks import Matrix, Stack
@@ -24,6 +23,7 @@ from ..psd.derivatives import (
 )
 from ..psd.projection import jacobian_weights
 from .frame import Basis, Frame, Values
+from .routes import routed, wrapped
 
 
 def linearised_step(sdp: SDP, V: Vector, primal_part: Vector) -> Vector:
@@ -43,7 +43,8 @@ def step_derivative(sdp: SDP, frame: Frame, H: Vector) -> Vector:
 
 def _positive_block(values: Values, H: Stack, eta: Values) -> Stack:
     """Π₊(H₀₀) where H₀₀ is diag(η). It moves with all of H's block there, not only with the diagonal."""
-    diagonal = jnp.maximum(eta, 0)[:, None, :] * jnp.eye(eta.shape[-1], dtype=eta.dtype)
+    xp = namespace(eta)
+    diagonal = xp.maximum(eta, 0)[:, None, :] * xp.eye(eta.shape[-1], dtype=eta.dtype)
     return moving_like(diagonal, jacobian_weights(eta) * null_block(values, H))
 
 
@@ -60,8 +61,9 @@ class Expansion(eqx.Module):
     @classmethod
     def along(cls, sdp: SDP, frame: Frame, H: Vector, rtol: Any) -> "Expansion":
         """For any H, in a frame whose null space need not be split."""
+        xp = namespace(H)
         unsplit = frame.relabel(
-            lambda levels, values: jnp.where(values == 0, 0, levels), [b.values for b in frame.bases]
+            lambda levels, values: xp.where(values == 0, 0, levels), [b.values for b in frame.bases]
         )
         turned, diagonals = unsplit.diagonalise(H, 0)
         return cls.in_frame(
@@ -70,29 +72,32 @@ class Expansion(eqx.Module):
 
     @classmethod
     def in_frame(cls, sdp: SDP, frame: Frame, eigenvalues: tuple[Values, ...], H: Vector) -> "Expansion":
+        xp = namespace(H)
         terms = [
             curvature(basis.values, stack, _positive_block(basis.values, stack, eta), basis.D)
             for basis, stack, eta in zip(frame.bases, frame.stacks(H), eigenvalues, strict=True)
         ]
-        singular = jnp.array([(basis.values == 0).any() for basis in frame.bases]).any()
-        doubt = undefined_where(singular, jnp.zeros((), H.dtype), (H, [basis.Q for basis in frame.bases]))
+        singular = xp.array([(basis.values == 0).any() for basis in frame.bases]).any()
+        doubt = undefined_where(singular, xp.zeros((), H.dtype), (H, [basis.Q for basis in frame.bases]))
         E, upsilon = map(frame.restore, zip(*terms, strict=True))
         return cls(sdp, frame, eigenvalues, E, upsilon, doubt)
 
     @property
     def E(self) -> Matrix:
-        return self.sdp.wrap(self.flat_E)
+        return wrapped(self.sdp, self.flat_E)
 
     @property
+    @routed
     def E_perp(self) -> Matrix:
         return self.sdp.wrap(self.flat_upsilon - self.flat_E)
 
     @property
     def upsilon(self) -> Matrix:
         """Υ = 𝓔 + 𝓔⊥."""
-        return self.sdp.wrap(self.flat_upsilon)
+        return wrapped(self.sdp, self.flat_upsilon)
 
     @property
+    @routed
     def psi(self) -> Matrix:
         """Ψ = −𝒫𝓔 − 𝒫⊥𝓔⊥, the constant force in the second-order dynamics."""
         return self.sdp.wrap(linearised_step(self.sdp, self.flat_upsilon, self.flat_E))
@@ -100,14 +105,13 @@ class Expansion(eqx.Module):
     @property
     def targets(self) -> Float[Array, "2 size"]:
         """−𝓔⊥ and −𝓔, whose projections onto the two sides of 𝒦° make up φ."""
-        return jnp.stack([self.flat_E - self.flat_upsilon, -self.flat_E])
+        return namespace(self.flat_E).stack([self.flat_E - self.flat_upsilon, -self.flat_E])
 
     def theta(self, W: Matrix) -> Matrix:
-        return self.sdp.wrap(self.flat_theta(self.sdp.flatten(W, "W")))
+        return _theta_parts(self, self.sdp.flatten(W, "W"))[0]
 
     def theta_perp(self, W: Matrix) -> Matrix:
-        flat = self.sdp.flatten(W, "W")
-        return self.sdp.wrap(flat - self.flat_theta(flat))
+        return _theta_parts(self, self.sdp.flatten(W, "W"))[1]
 
     def flat_theta(self, W: Vector) -> Vector:
         def theta(basis: Basis, eta: Values, stack: Stack) -> Stack:
@@ -125,6 +129,13 @@ class Expansion(eqx.Module):
         return linearised_step(self.sdp, W, self.flat_theta(W - self.flat_upsilon) + self.flat_E)
 
 
+@routed
+def _theta_parts(terms: Expansion, W: Vector) -> tuple[Matrix, Matrix]:
+    """Θ(W) and Θ⊥(W)."""
+    primal = terms.flat_theta(W)
+    return terms.sdp.wrap(primal), terms.sdp.wrap(W - primal)
+
+
 def step_derivatives(
     sdp: SDP, Z: Matrix, H: Matrix, W: Matrix, *, rtol: float | None = None
 ) -> tuple[Matrix, Matrix]:
@@ -133,7 +144,7 @@ def step_derivatives(
     return _step_derivatives(sdp, *flats, zero_tolerance(sdp.dtype, rtol))
 
 
-@jit_by_size
+@routed
 def _step_derivatives(sdp: SDP, Z: Vector, H: Vector, W: Vector, rtol: float) -> tuple[Matrix, Matrix]:
     first, second = differentiated_as(_moving_derivatives, _derivatives)(rtol, sdp, Z, H, W)
     return sdp.wrap(first), sdp.wrap(second)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..admm.steps import as_sigma, project_cone
 from ..base import arrays
-from ..base.compiling import jit_by_size
+from ..base.backend import namespace
 from ..base.derivatives import held, undefined_where
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
@@ -21,10 +21,11 @@ from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from ..psd.derivatives import zero_tolerance
-from .cones import Cone, gaussian, membership_tolerance, project_flat
+from .cones import Cone, gaussian, generic, membership_tolerance, project_flat
 from .frame import NULL, RANGE, STALL, TANGENT, Frame, Pattern
 from .local import Expansion, projection_derivative, step_derivative
 from .motion import Rest, following
+from .routes import routed, wrapped
 from .split import Split, find_split, split_along
 
 # An error of ε moves an eigenvalue that is zero in both X and S by √ε. Those within this factor are in doubt.
@@ -34,8 +35,9 @@ _NARROW = 1e-3  # a violation that another solver's tolerance may explain
 
 def _sizes(sdp: SDP, X: Vector, S: Vector) -> tuple[Scalar, Scalar]:
     """Each side has its own unit, so small data get no free pass. Zero data have no unit."""
+    xp = namespace(X)
     b, c = norm(ratio(sdp.b, sdp.gram.row_norms)), norm(sdp.c)
-    return norm(X) + jnp.where(b > 0, b, 1), norm(S) + jnp.where(c > 0, c, 1)
+    return norm(X) + xp.where(b > 0, b, 1), norm(S) + xp.where(c > 0, c, 1)
 
 
 class Violations(NamedTuple):
@@ -49,18 +51,20 @@ class Violations(NamedTuple):
 
     @classmethod
     def of(cls, sdp: SDP, X: Vector, S: Vector) -> "Violations":
+        xp = namespace(X)
         X_size, S_size = _sizes(sdp, X, S)
         return cls(
-            norm((sdp.A(X) - sdp.b) / jnp.where(sdp.gram.row_norms > 0, sdp.gram.row_norms, 1)) / X_size,
+            norm((sdp.A(X) - sdp.b) / xp.where(sdp.gram.row_norms > 0, sdp.gram.row_norms, 1)) / X_size,
             norm(sdp.c - S - sdp.project_range(sdp.c - S)) / S_size,
             norm(X - project_cone(sdp, X)) / X_size,
             norm(project_cone(sdp, -S)) / S_size,
-            jnp.abs(inner(X, S)) / (X_size * S_size),
+            xp.abs(inner(X, S)) / (X_size * S_size),
         )
 
     @property
     def worst(self) -> Scalar:
-        return jnp.max(jnp.stack(self))
+        xp = namespace(*self)
+        return xp.max(xp.stack(self))
 
     def __str__(self) -> str:
         return ", ".join(
@@ -125,7 +129,9 @@ class KKTPoint(eqx.Module):
             None if rtol is None else arrays.as_tolerance(rtol, "rtol", sdp.dtype),
             arrays.as_tolerance(precision, "precision", sdp.dtype),
         )
-        self.sdp, self.X, self.S, self.sigma = sdp, sdp.wrap(pair[0]), sdp.wrap(pair[1]), as_sigma(sigma, sdp)
+        self.sdp = sdp
+        self.X, self.S = (wrapped(sdp, flat) for flat in pair)
+        self.sigma = as_sigma(sigma, sdp)
         self.status, violations, self.rtol, split = _analyse(*held((sdp, pair, self.sigma, strict, *limits)))
         self.violations = undefined_where(self.status == "not_kkt", violations, (sdp, pair))
         self.split = (
@@ -135,7 +141,7 @@ class KKTPoint(eqx.Module):
             detail = (
                 ""
                 if strict is None or self.status == "not_kkt"
-                else f" Its violations: {Violations.of(sdp, *strict)}."
+                else f" Its violations: {routed(Violations.of)(sdp, *strict)}."
             )
             raise InputError(self.explain_status() + detail)
         if throw and not arrays.is_traced(self.status) and self.status == "uncertain_ranks":
@@ -156,18 +162,19 @@ class KKTPoint(eqx.Module):
 
     def explain_status(self) -> str:
         """The status in words, with the figures behind it."""
+        violations = jax.device_get(self.violations)
         if self.status == "not_kkt":
             remedy = (
                 f" That is narrow: solve to a tighter tolerance, or accept the point with "
-                f"tol={2 * self.violations.worst:.0e}."
-                if self.violations.worst < _NARROW
+                f"tol={2 * violations.worst:.0e}."
+                if violations.worst < _NARROW
                 else ""
             )
-            return f"{self.status.message} Relative violations: {self.violations}.{remedy}"
+            return f"{self.status.message} Relative violations: {violations}.{remedy}"
         if self.status == "uncertain_ranks":
             return (
-                f"{self.status.message} Its violation of {self.violations.worst:.0e} can move them by "
-                f"{self.violations.worst**0.5:.0e}. Solve more exactly, or give rtol; limitdyn.regularity "
+                f"{self.status.message} Its violation of {violations.worst:.0e} can move them by "
+                f"{violations.worst**0.5:.0e}. Solve more exactly, or give rtol; limitdyn.regularity "
                 f"estimates the ranks."
             )
         if self.status == "ok":
@@ -178,18 +185,22 @@ class KKTPoint(eqx.Module):
         )
 
     @property
+    @routed
     def Z(self) -> Matrix:
         return self.X - self.S * self.sigma
 
     @property
+    @routed
     def y(self) -> Multipliers:
         return self.sdp.gram.solve(self.sdp.A(self.sdp.c - self.sdp.layout.unwrap(self.S)))
 
     @property
+    @routed
     def sizes(self) -> IndexSizes:
         return IndexSizes(*(self.split.frame.count(level) for level in (RANGE, NULL, -NULL, -RANGE)))
 
     @property
+    @routed
     def projectors(self) -> tuple[Matrix, ...]:
         """The orthogonal projectors onto the subspaces +, 0ᴾ, 0ᴰ and −."""
         return tuple(
@@ -197,6 +208,7 @@ class KKTPoint(eqx.Module):
         )
 
     @property
+    @routed
     def strictly_complementary(self) -> Flag:
         """Whether this very pair has rank X + rank S = n. False while the ranks are uncertain."""
         return (self.split.frame.count(NULL, -NULL) == 0) & (self.status != "uncertain_ranks")
@@ -208,16 +220,16 @@ class KKTPoint(eqx.Module):
 
     @property
     def primal_unique(self) -> Flag:
-        return _vanishes(self.tangent_cone.primal.span, None)
+        return _vanishes(self.tangent_cone.primal.span, None, generic(self.sdp))
 
     @property
     def dual_unique(self) -> Flag:
-        return _vanishes(self.tangent_cone.dual.span, None)
+        return _vanishes(self.tangent_cone.dual.span, None, generic(self.sdp))
 
     @property
     def cones_coincide(self) -> Flag:
         """Whether 𝒞 = 𝒯, so that no direction stalls to second order."""
-        return _vanishes(self.cone.span, self.tangent_cone.span)
+        return _vanishes(self.cone.span, self.tangent_cone.span, generic(self.sdp))
 
     @property
     def cone(self) -> Cone:
@@ -231,7 +243,7 @@ class KKTPoint(eqx.Module):
 
     def polar_cone(self, H: Matrix) -> Cone:
         """𝒦°(Z; H) for H ∈ 𝒞. The limit map is the projection of Ψ onto it."""
-        return self._cone(self.split.frame.refine(self.sdp.flatten(H, "H"), self.direction_rtol)[0], STALL)
+        return self._cone(_refined(self, self.sdp.flatten(H, "H"), self.direction_rtol), STALL)
 
     @property
     def direction_rtol(self) -> Scalar:
@@ -243,39 +255,25 @@ class KKTPoint(eqx.Module):
 
     def sample(self, key: PRNGKeyArray) -> Matrix:
         """A random unit H in the relative interior of 𝒞, and so outside 𝒯 unless 𝒞 = 𝒯."""
-        H = project_flat(self.cone, gaussian(self.sdp, key)).value
-        H = ratio(H, norm(H)) + self.split.interior / 2
-        return self.sdp.wrap(ratio(H, norm(H)))
+        return _sample(self.cone, self.split.interior, gaussian(self.sdp, key))
 
     def expansion(self, H: Matrix) -> Expansion:
         """Θ, Θ⊥, 𝓔, 𝓔⊥, Υ and Ψ along H."""
-        return Expansion.along(self.sdp, self.split.frame, self.sdp.flatten(H, "H"), self.direction_rtol)
+        return _expansion(self.sdp, self.split.frame, self.sdp.flatten(H, "H"), self.direction_rtol)
 
     def first_order_step(self, H: Matrix) -> Matrix:
         """One step of the local first-order dynamics: H + δ′(Z; H)."""
-        flat = self.sdp.flatten(H, "H")
-        return self.sdp.wrap(flat + step_derivative(self.sdp, self.split.frame, flat))
+        return _first_order_step(self, self.sdp.flatten(H, "H"))
 
     def second_order_step(self, H: Matrix, W: Matrix) -> Matrix:
         """One step of the local second-order dynamics: W + δ″(Z; H, W)."""
-        flat = self.sdp.flatten(W, "W")
-        return self.sdp.wrap(flat + self.expansion(H).flat_step(flat))
+        return _second_order_step(self.expansion(H), self.sdp.flatten(W, "W"))
 
     def with_sigma(self, sigma: Any, H: Matrix) -> tuple["KKTPoint", Matrix]:
         """This point and H ∈ 𝒞 after σ changes. X and S stay, so the dual parts of Z and H scale."""
-        new, frame = as_sigma(sigma, self.sdp), self.split.frame
-        factor = new / self.sigma
-
-        def rescale(V: Vector) -> Vector:
-            primal = projection_derivative(frame, V)
-            return primal + factor * (V - primal)
-
-        interior = rescale(self.split.interior)
-        split = self.split._replace(
-            frame=frame.stretched(1.0, factor), interior=ratio(interior, norm(interior))
-        )
-        point = eqx.tree_at(lambda old: (old.sigma, old.split), self, (new, split))
-        return point, self.sdp.wrap(rescale(self.sdp.flatten(H, "H")))
+        new = as_sigma(sigma, self.sdp)
+        split, H = _rescaled(self, new, self.sdp.flatten(H, "H"))
+        return eqx.tree_at(lambda old: (old.sigma, old.split), self, (new, split)), H
 
     def _cone(self, frame: Frame, pattern: Pattern) -> Cone:
         precision = self.split.precision
@@ -286,16 +284,55 @@ class KKTPoint(eqx.Module):
         return Cone(self.sdp, frame, precision, pattern)
 
 
-@jit_by_size
-def _vanishes(subspace: Cone, modulo: Cone | None) -> Flag:
-    """Whether a subspace lies within another, or is zero. One random element tells."""
-    probe = gaussian(subspace.sdp, jax.random.key(0))
+_expansion = routed(Expansion.along)
+
+
+@routed
+def _refined(point: KKTPoint, H: Vector, rtol: Scalar) -> Frame:
+    return point.split.frame.refine(H, rtol)[0]
+
+
+@routed
+def _sample(cone: Cone, interior: Vector, noise: Vector) -> Matrix:
+    H = project_flat(cone, noise).value
+    H = ratio(H, norm(H)) + interior / 2
+    return cone.sdp.wrap(ratio(H, norm(H)))
+
+
+@routed
+def _first_order_step(point: KKTPoint, H: Vector) -> Matrix:
+    return point.sdp.wrap(H + step_derivative(point.sdp, point.split.frame, H))
+
+
+@routed
+def _second_order_step(terms: Expansion, W: Vector) -> Matrix:
+    return terms.sdp.wrap(W + terms.flat_step(W))
+
+
+@routed
+def _rescaled(point: KKTPoint, sigma: Scalar, H: Vector) -> tuple[Split, Matrix]:
+    """The point's split, and H, at another σ."""
+    frame = point.split.frame
+    factor = sigma / point.sigma
+
+    def rescale(V: Vector) -> Vector:
+        primal = projection_derivative(frame, V)
+        return primal + factor * (V - primal)
+
+    interior = rescale(point.split.interior)
+    split = point.split._replace(frame=frame.stretched(1.0, factor), interior=ratio(interior, norm(interior)))
+    return split, point.sdp.wrap(rescale(H))
+
+
+@routed
+def _vanishes(subspace: Cone, modulo: Cone | None, probe: Vector) -> Flag:
+    """Whether a subspace lies within another, or is zero. Its part of a generic `probe` tells."""
     element = project_flat(subspace, probe).value
     rest = element if modulo is None else element - project_flat(modulo, element).value
     return norm(rest) <= membership_tolerance(subspace.precision) * norm(probe)
 
 
-@jit_by_size
+@routed
 def _analyse(
     sdp: SDP,
     pair: tuple,
@@ -305,21 +342,22 @@ def _analyse(
     rtol: Scalar | None,
     precision: Scalar,
 ) -> tuple[Status, Violations, Scalar, Split]:
+    xp = namespace(sigma)
     violations, Z = Violations.of(sdp, *pair), pair[0] - sigma * pair[1]
     is_kkt = violations.worst <= tol
     guessed = rtol is None
     if rtol is None:
-        rtol = jnp.maximum(zero_tolerance(sdp.dtype), 30 * jnp.minimum(violations.worst, tol))
+        rtol = xp.maximum(zero_tolerance(sdp.dtype), 30 * xp.minimum(violations.worst, tol))
     # Ranks are judged with X and S at one size, since σ and the data can make either dwarf the other.
     X_size, S_size = _sizes(sdp, *pair)
     balanced = pair[0] / X_size - pair[1] / S_size
     frame = Frame.of(sdp.layout, balanced, rtol)
-    excess = jnp.maximum(violations.worst - 1000 * arrays.epsilon(sdp.dtype), 0)
-    uncertain = guessed & (frame.gap < _DOUBTFUL * jnp.sqrt(excess))
+    excess = xp.maximum(violations.worst - 1000 * arrays.epsilon(sdp.dtype), 0)
+    uncertain = guessed & (frame.gap < _DOUBTFUL * xp.sqrt(excess))
     # An error turns the eigenspaces by that error over the gap.
-    turn = 10 * (violations.worst + arrays.epsilon(sdp.dtype)) * jnp.maximum(norm(balanced) / frame.gap, 1)
+    turn = 10 * (violations.worst + arrays.epsilon(sdp.dtype)) * xp.maximum(norm(balanced) / frame.gap, 1)
     frame = frame.stretched(X_size, sigma * S_size)
-    precision = jnp.maximum(jnp.maximum(precision, turn), arrays.epsilon(sdp.dtype) ** 0.8)
+    precision = xp.maximum(xp.maximum(precision, turn), arrays.epsilon(sdp.dtype) ** 0.8)
     if strict is None:
         split, failure = find_split(sdp, frame, precision, is_kkt & ~uncertain), "no_strict_pair"
     else:
@@ -327,11 +365,11 @@ def _analyse(
         split, failure = split_along(frame, strict[0] - sigma * strict[1] - Z, precision), "bad_strict_pair"
         split = split._replace(
             found=split.found & (worst <= tol),
-            precision=jnp.maximum(precision, 10 * ratio(worst, split.margin)),
+            precision=xp.maximum(precision, 10 * ratio(worst, split.margin)),
         )
-    code = jnp.where(uncertain, CODES["uncertain_ranks"], jnp.where(split.found, CODES["ok"], CODES[failure]))
-    code = jnp.where(is_kkt, code, CODES["not_kkt"])
-    return Status(code.astype(jnp.int32)), violations, rtol, split
+    code = xp.where(uncertain, CODES["uncertain_ranks"], xp.where(split.found, CODES["ok"], CODES[failure]))
+    code = xp.where(is_kkt, code, CODES["not_kkt"])
+    return Status(code.astype(xp.int32)), violations, rtol, split
 
 
 def _moving(split: Split, sdp: SDP, pair: tuple[Vector, Vector], sigma: Scalar) -> Split:

@@ -9,10 +9,9 @@ which X̄ and S̄ both gain full rank while they stay optimal.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
 from ..base.arrays import epsilon
+from ..base.backend import namespace
+from ..base.control import fori_loop, while_loop
 from ..base.krylov import Linear, levenberg_marquardt
 from ..base.linalg import Flag, Scalar, Vector, compose, norm, ratio, submatrix
 from ..problem.blocks import Stack
@@ -22,6 +21,7 @@ from ..psd.projection import jacobian_weights
 from .cones import Cone, project_flat
 from .frame import NULL, TANGENT, Basis, Frame, block_eigh
 from .local import linearised_step
+from .routes import expect_work
 
 _FIRST_ROUND, _LAST_ROUND = 64, 16_384  # smoothed iterations; each round has four times the last one's
 
@@ -36,33 +36,35 @@ class Split(NamedTuple):
 
 def split_along(frame: Frame, direction: Vector, precision: Scalar) -> Split:
     """The split that the signs of `direction` on the null space give."""
+    xp = namespace(direction)
     unit = ratio(direction, norm(direction))
     frame, diagonals = frame.diagonalise(unit, 0)
     frame = frame.relabel(
-        lambda levels, eta: jnp.where(levels == 0, jnp.where(eta < 0, -NULL, NULL), levels), diagonals
+        lambda levels, eta: xp.where(levels == 0, xp.where(eta < 0, -NULL, NULL), levels), diagonals
     )
-    margin = frame.smallest([jnp.abs(diagonal) for diagonal in diagonals], NULL, -NULL)
+    margin = frame.smallest([xp.abs(diagonal) for diagonal in diagonals], NULL, -NULL)
     return Split(frame, unit, margin, precision, margin > 100 * precision)
 
 
 def find_split(sdp: SDP, frame: Frame, precision: Scalar, worth_trying: Flag) -> Split:
+    xp = namespace(precision)
     rounding = 30 * epsilon(sdp.dtype)
 
-    def first_order_round(H: Vector, iterations: Scalar) -> tuple[Vector, Split]:
+    def first_order_round(H: Vector, iterations: int) -> tuple[Vector, Split]:
         H = _inflate(sdp, frame, _smoothed_derivative, H, iterations)
         root = levenberg_marquardt(
             lambda G: _first_order_model(sdp, frame, G), H / norm(H), 1.0, precision / 100 + rounding
         )
         split = split_along(frame, root.x, precision)
         # Without a strict pair the residual can still fall, but only as the square of the margin.
-        found = split.margin * norm(root.x) > 10 * jnp.sqrt(root.residual + rounding)
+        found = split.margin * norm(root.x) > 10 * xp.sqrt(root.residual + rounding)
         error = 10 * root.residual / (split.margin * norm(root.x))
-        return H, split._replace(precision=jnp.maximum(precision, jnp.where(found, error, 0)), found=found)
+        return H, split._replace(precision=xp.maximum(precision, xp.where(found, error, 0)), found=found)
 
-    nothing = split_along(frame, jnp.zeros_like(sdp.c), precision)
-    H, split = _search(first_order_round, jnp.zeros_like(sdp.c), nothing, worth_trying)
+    nothing = split_along(frame, xp.zeros_like(sdp.c), precision)
+    H, split = _search(first_order_round, xp.zeros_like(sdp.c), nothing, worth_trying)
 
-    def tangent_round(H: Vector, iterations: Scalar) -> tuple[Vector, Split]:
+    def tangent_round(H: Vector, iterations: int) -> tuple[Vector, Split]:
         H = _inflate(sdp, split.frame, _smoothed_tangent, H, iterations)
         tangent = project_flat(Cone(sdp, split.frame, split.precision, TANGENT).span, H / norm(H))
         frame, primal = split.frame.diagonalise(tangent.value, NULL)
@@ -82,20 +84,22 @@ def _search(attempt: Callable, H: Vector, split: Split, worth_trying: Flag) -> t
     def next_round(carry: tuple) -> tuple:
         return *attempt(carry[0], carry[2]), 4 * carry[2]
 
-    return lax.while_loop(unfinished, next_round, (H, split, _FIRST_ROUND))[:2]
+    return while_loop(unfinished, next_round, (H, split, _FIRST_ROUND))[:2]
 
 
 def _inflate(
-    sdp: SDP, frame: Frame, primal_part: Callable[[Basis, Stack], Stack], H: Vector, count: Scalar
+    sdp: SDP, frame: Frame, primal_part: Callable[[Basis, Stack], Stack], H: Vector, count: int
 ) -> Vector:
-    return lax.fori_loop(0, count, lambda _, G: G + linearised_step(sdp, G, frame.apply(primal_part, G)), H)
+    expect_work(sdp, count)
+    return fori_loop(count, lambda _, G: G + linearised_step(sdp, G, frame.apply(primal_part, G)), H)
 
 
 def _barrier_part(basis: Basis, H: Stack) -> Stack:
     """The U ≻ 0 with U(U − H₀₀) = I."""
+    xp = namespace(H)
     null = basis.values == 0
-    values, Q = block_eigh(H, jnp.where(null, 0, basis.levels), 0)
-    return compose(Q, jnp.where(null, (values + jnp.sqrt(values**2 + 4)) / 2, 0))
+    values, Q = block_eigh(H, xp.where(null, 0, basis.levels), 0)
+    return compose(Q, xp.where(null, (values + xp.sqrt(values**2 + 4)) / 2, 0))
 
 
 def _smoothed_derivative(basis: Basis, H: Stack) -> Stack:
@@ -110,10 +114,11 @@ def _smoothed_tangent(basis: Basis, H: Stack) -> Stack:
     ) / 2 + _barrier_part(basis, H)
 
 
-def _first_order_model(sdp: SDP, frame: Frame, H: Vector) -> tuple[Vector, Linear]:
+def _first_order_model(sdp: SDP, frame: Frame, H: Vector) -> tuple[Vector, Linear, Linear]:
+    xp = namespace(H)
     turned, diagonals = frame.diagonalise(H, 0)
     weights = [
-        weighted(basis.values, jnp.ones_like(basis.Q)) + null_block(basis.values, jacobian_weights(diagonal))
+        weighted(basis.values, xp.ones_like(basis.Q)) + null_block(basis.values, jacobian_weights(diagonal))
         for basis, diagonal in zip(turned.bases, diagonals, strict=True)
     ]
 
@@ -121,4 +126,9 @@ def _first_order_model(sdp: SDP, frame: Frame, H: Vector) -> tuple[Vector, Linea
         V = sdp.layout.symmetrise(V)
         return linearised_step(sdp, V, turned.weigh(weights, V))
 
-    return jacobian(H), jacobian
+    def transposed(R: Vector) -> Vector:
+        R = sdp.layout.symmetrise(R)
+        in_range = sdp.project_range(R)
+        return in_range - R + turned.weigh(weights, R - 2 * in_range)
+
+    return jacobian(H), jacobian, transposed
