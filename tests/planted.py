@@ -11,6 +11,8 @@ import limitdyn as ld
 class Planted(NamedTuple):
     sdp: ld.SDP
     value: Fraction  # as the problem's convention states it
+    X: np.ndarray  # flat; this and y are optimal but for one rounding
+    y: np.ndarray
 
 
 def planted(seed, octaves=0, shift=0):
@@ -29,7 +31,8 @@ def planted(seed, octaves=0, shift=0):
     rows += [3 * rows[0] - 5 * rows[1]] * (rng.random() < 0.3)
     rows += [3 * rows[0], 0 * rows[0]] * (rng.random() < 0.15)
     A = np.array(rows)
-    c = S + rng.integers(-3, 4, len(A)) @ A
+    y = rng.integers(-3, 4, len(A))
+    c = S + y @ A
     divisor = int(rng.choice([1, 3, 7]))  # of X, so that the value is no float
     value = Fraction(int(c @ X), divisor) * Fraction(4) ** shift
     by_row = np.ldexp(1.0, rng.integers(-octaves, octaves + 1, len(A)))
@@ -43,7 +46,10 @@ def planted(seed, octaves=0, shift=0):
         convention=convention,
         factor=False,
     )
-    return Planted(sdp, -value if convention == "sdpa" else value)
+    flat = np.zeros(len(X))
+    flat[sdp.layout.from_listed(np.arange(len(X)))] = X / by_entry
+    point = (np.ldexp(part / divisor, shift) for part in (flat, y / by_row))
+    return Planted(sdp, -value if convention == "sdpa" else value, *point)
 
 
 def pair(rng, kind, n):
