@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Inexact
 from .admm.solution import Solution
 from .base.arrays import as_tolerance, check_positive, is_traced
 from .base.backend import namespace, runs_on_host, to_numpy
-from .base.derivatives import moving_like
+from .base.derivatives import held, moving_like
 from .base.errors import InputError, InputWarning
 from .base.status import Status
 from .base.text import shown, summary
@@ -140,7 +140,7 @@ class Layer:
             return solve(sdp, **options)
         tol = options.get("tol")
         tol = default_tol(sdp.dtype) if tol is None else as_tolerance(tol, "tol", sdp.dtype)
-        units, faintness = fit(sdp)
+        units, faintness = fit(held(sdp))
         if is_traced(sdp.A, sdp.b, sdp.C):
             # There is no second run under a trace, so the first aims as high as that would.
             aim = tol if options["method"] == "admm" else sharper(tol, faintness, sdp)

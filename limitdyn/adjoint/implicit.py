@@ -44,10 +44,10 @@ class Exact(NamedTuple):
 
 def linearise(sdp: SDP, solution: Solution, units: Equilibration, mu: Scalar | None, moving: Data) -> Exact:
     """The linearisation, whose status is `no_derivative` if the data that `moving` marks may have none."""
-    found = sdp.layout.unwrap(solution.X), solution.y, sdp.layout.unwrap(solution.S)
-    if is_traced(sdp, found, units, mu):
-        return _compiled(sdp, found, solution.status, units, mu, moving)
-    sdp, found, status, units, mu = to_numpy((sdp, found, solution.status, units, mu))
+    given = sdp, (solution.X, solution.y, solution.S), solution.status, units, mu
+    if is_traced(given):
+        return _compiled(*given, moving)
+    sdp, found, status, units, mu = to_numpy(given)
     with np.errstate(all="ignore"):  # as in JAX, failure shows in the numbers
         optimum, at = _linearised(on_host(sdp), sdp.origin, found, status, units, mu)
         at = at._replace(
@@ -73,7 +73,9 @@ def _compiled(
 def _linearised(
     sdp: SDP, reader: Reader | None, found: Triple, status: Status, units: Equilibration, mu: Scalar | None
 ) -> tuple[Optimum, Linearisation]:
-    xp, units = namespace(*found), _balanced(units, found)
+    found = sdp.layout.unwrap(found[0]), found[1], sdp.layout.unwrap(found[2])
+    xp = namespace(*found)
+    units = _balanced(units, found)
     # The factor of 𝒜𝒜* is wrong after a congruence. With a plan, only its choice of rows is read.
     own = units.apply(sdp, None)
     if not (plan := _plan(own)):

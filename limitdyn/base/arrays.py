@@ -19,6 +19,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def _is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def under_trace() -> bool:
     """Whether a caller's `jit` is recording, so that even concrete inputs give traced results."""
     return is_traced(jax.device_put(np.zeros(())))
@@ -49,7 +53,7 @@ def real_array(value: Any, name: str) -> Any:
 def number_array(value: Any, name: str, real: bool) -> Any:
     """`value` as a NumPy array of finite numbers; a tracer passes through."""
     try:
-        array = jax.numpy.asarray(value) if is_traced(value) else np.asarray(value)
+        array = value if _is_tracer(value) else (jax.numpy if is_traced(value) else np).asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not a rectangular array of numbers") from error
     if array.dtype.kind not in ("fiub" if real else "fiubc"):
@@ -91,7 +95,8 @@ def check_symmetric(array: Any, name: str) -> None:
 def on_device(array: Any, dtype: DTypeLike) -> Array:
     """Convert on the host where possible: an eager JAX cast would cost a compilation."""
     if is_traced(array):
-        return without_numpy_lanes(array).astype(dtype)
+        array = without_numpy_lanes(array)
+        return array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
     # On a CPU, JAX may share the memory of a NumPy array, which its owner can still write to.
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.array(array, dtype, copy=None if isinstance(array, jax.Array) else True))
@@ -99,9 +104,15 @@ def on_device(array: Any, dtype: DTypeLike) -> Array:
 
 def without_numpy_lanes(tree: Any) -> Any:
     """Inside `jit`, `custom_jvp` fails on a `vmap` over NumPy's array. A copy is one of JAX's."""
-    return jax.tree.map(
-        lambda leaf: leaf.copy() if type(getattr(leaf, "val", None)) is np.ndarray else leaf, tree
-    )
+    return jax.tree.map(lambda leaf: leaf.copy() if _has_numpy_lanes(leaf) else leaf, tree)
+
+
+def _has_numpy_lanes(leaf: Any) -> bool:
+    """Whether a tracer wraps an array of NumPy's, however many transformations lie between."""
+    if not _is_tracer(leaf):
+        return False
+    inside = getattr(leaf, "val", getattr(leaf, "primal", None))
+    return type(inside) is np.ndarray or _has_numpy_lanes(inside)
 
 
 def symmetric_matrices(**named: Any) -> list[Float[Array, "*batch n n"]]:

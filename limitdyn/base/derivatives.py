@@ -65,8 +65,14 @@ def lane_by_lane(
     # On the way back, `used` tells the entrance whether the exit saw any cotangent.
     mark = np.zeros((), np.float32)
     dx, used = linear(lambda _, dx: (dx, jax.device_put(mark)), cleared, lane, dx, (dx, mark))
-    value, change = eqx.filter_jvp(function, (x,), (dx,))
-    return value, linear(
+    moving, fixed = eqx.partition(x, moving_leaves(dx))
+    numbers, change, counts = jax.jvp(  # the tangent of a count would have to be compiled
+        lambda moving: eqx.partition(function(eqx.combine(moving, fixed)), eqx.is_inexact_array),
+        (moving,),
+        (dx,),
+        has_aux=True,
+    )
+    return eqx.combine(numbers, counts), linear(
         lambda _, given: given[0], lambda _, ct: (ct, _count(ct)), lane, (change, used), change
     )
 

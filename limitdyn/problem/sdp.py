@@ -130,7 +130,7 @@ class SDP(eqx.Module):
         if A is not None:
             operator = self._operator(A)
             return dataclasses.replace(self, A=operator, gram=gram_of(operator, self.gram)).replace(C=C, b=b)
-        cost = self.C if C is None else self.wrap(self.flatten(C, "C"))
+        cost = self.C if C is None else self._cost(C)
         rhs = self.b if b is None else arrays.on_device(_right_hand_side(b), self.dtype)
         arrays.check_shape(rhs, (self.m,), "b")
         return dataclasses.replace(self, C=cost, b=rhs)
@@ -138,6 +138,12 @@ class SDP(eqx.Module):
     def factored(self) -> "SDP":
         """With the factor of 𝒜𝒜* that `factor=False` left out. Dependent constraints are found only then."""
         return self if self.gram.is_factored else noting_redundancy(with_factor(self))
+
+    def _cost(self, C: Matrix) -> Matrix:
+        if isinstance(C, jax.core.Tracer) and len(self.blocks) == 1 and C.shape == self.blocks[0].shape:
+            # An eager `grad` would compile each change of shape.
+            return arrays.on_device(arrays.real_array(C, "C"), self.dtype)
+        return self.wrap(self.flatten(C, "C"))
 
     def _operator(self, A: Any) -> Operator:
         if isinstance(A, Operator):

@@ -13,7 +13,6 @@ from ..admm.solution import Solution
 from ..base import arrays
 from ..base.control import select
 from ..base.derivatives import (
-    filled,
     held,
     lane_by_lane,
     only_if,
@@ -90,14 +89,11 @@ def _solve_jvp(
         moves = eqx.tree_at(lambda tree: tree.task.sdp.gram, moves, eqx.filter(moves.task.sdp.gram, False))
     result, change = lane_by_lane(model, inputs, moves, solution.status.code, _warning(exact.status))
     _warn_if_missing(exact.status, change, data_move)
-    return result, filled(change, result)
+    return result, change
 
 
 def _iterations_jvp(inputs: Inputs, moves: Inputs, max_iters: int) -> tuple[Solution, Solution]:
-    result, change = lane_by_lane(
-        lambda given: unrolled(given.task, given.first, max_iters), inputs, moves, inputs
-    )
-    return result, filled(change, result)
+    return lane_by_lane(lambda given: unrolled(given.task, given.first, max_iters), inputs, moves, inputs)
 
 
 def _warning(status: Status) -> str | None:

@@ -2,28 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..admm import loop
+from ..admm.history import History, Measures
 from ..admm.solution import Solution
+from ..admm.state import Iterate
 from ..base.control import any_lane, checkpointed_while
 from ..base.derivatives import any_nonzero, differentiated_as, filled, with_derivative
 from ..base.errors import InputError
-from ..base.linalg import Flag
-from ..problem.sdp import SDP
-from .phases import Phases
+from ..base.linalg import Flag, Scalar, inner
+from ..base.reversal import gradient_of_loop
+from ..base.status import CODES
+from .phases import Phases, RunState
 from .task import Task
 
-Advance = Callable[[SDP, loop.Settings, loop.LoopState, int], loop.LoopState]
 Run = tuple[Task, Any]  # with its start
 
-_CHECKPOINTS = 10
+
+class _Demand(NamedTuple):
+    wanted: Flag
+    counts: Solution  # the integers of the result
+    max_iters: int
 
 
 def can_unroll(task: Task) -> bool:
@@ -37,7 +42,7 @@ def unrolled(task: Task, first: Any, max_iters: int) -> Solution:
             "the iterations of accelerated ADMM and of Newton's method cannot be differentiated: their "
             'safeguards are not continuous. Their solution can, with tol > 0 and without adjoint="unrolled"'
         )
-    return _iterated((task, first), max_iters, _in_scans)
+    return _iterated((task, first), max_iters)
 
 
 def unrolled_if(wanted: Flag, task: Task, first: Any, solution: Solution, max_iters: int) -> Solution:
@@ -47,65 +52,96 @@ def unrolled_if(wanted: Flag, task: Task, first: Any, solution: Solution, max_it
     however many there may be, and computes the others again.
     """
     numbers, rest = eqx.partition(solution, eqx.is_inexact_array)
-    return eqx.combine(_on_demand((task, first), numbers, (wanted, max_iters)), rest)
+    return eqx.combine(_on_demand((task, first), numbers, _Demand(wanted, rest, max_iters)), rest)
 
 
 @eqx.filter_jit
-def _iterated(run: Run, max_iters: int, advance: Advance) -> Solution:
-    """Projectors with state give way to `eigh`, their equal."""
-    task, first = run
+def _iterated(run: Run, max_iters: int) -> Solution:
+    phases = _phases(run)
+    state = phases.start(run[1])
+    assert state.admm
+    admm = loop.advance(run[0].sdp, phases.settings, state.admm, max_iters, checkpointed_while, max_iters)
+    return phases.solution(state._replace(admm=admm))
+
+
+def _phases(run: Run) -> Phases:
+    """The phases of a run in which projectors with state give way to `eigh`, their equal."""
+    task = run[0]
     projection = "polynomial" if task.settings.projection == "polynomial" else "eigh"
     settings = dataclasses.replace(task.settings, projection=projection)
-    phases = Phases(dataclasses.replace(task, settings=settings), host=False)
-    state = phases.start(first)
-    assert state.admm
-    return phases.solution(state._replace(admm=advance(task.sdp, settings, state.admm, max_iters)))
+    return Phases(dataclasses.replace(task, settings=settings), host=False)
 
 
-def _in_scans(sdp: SDP, settings: loop.Settings, state: loop.LoopState, until: int) -> loop.LoopState:
-    return loop.advance(sdp, settings, state, until, checkpointed_while, until)
+def _numbers(run: Run, max_iters: int) -> Solution:
+    return eqx.filter(_iterated(run, max_iters), eqx.is_inexact_array)
 
 
-def _in_little_memory(sdp: SDP, settings: loop.Settings, state: loop.LoopState, until: int) -> loop.LoopState:
-    """For one pass of reverse mode only."""
-
-    def step(state: loop.LoopState) -> loop.LoopState:
-        return loop.advance(sdp, settings, state, state.clock + 1, checkpointed_while, 1)
-
-    return eqxi.while_loop(
-        lambda state: state.goes_on(until), step, state, kind="checkpointed", checkpoints=_CHECKPOINTS
-    )
-
-
-def _numbers(run: Run, max_iters: int, advance: Advance) -> Solution:
-    return eqx.filter(_iterated(run, max_iters, advance), eqx.is_inexact_array)
-
-
-def _forward(state: tuple[Flag, int], run: Run, numbers: Solution, moves: Run) -> Solution:
+def _forward(demand: _Demand, run: Run, numbers: Solution, moves: Run) -> Solution:
     def pushed() -> Solution:
-        return filled(
-            eqx.filter_jvp(lambda run: _numbers(run, state[1], _in_scans), (run,), (moves,))[1], numbers
+        change = eqx.filter_jvp(lambda run: _numbers(run, demand.max_iters), (run,), (moves,))[1]
+        return filled(change, numbers)
+
+    return _zero_unless(demand.wanted, jax.checkpoint(pushed), numbers)
+
+
+def _backward(demand: _Demand, parts: tuple[Run, Run], numbers: Solution, weights: Solution) -> Run:
+    return differentiated_as(_pulled_to_any_order, _pulled_once)(demand, parts, numbers, weights)
+
+
+def _pulled_to_any_order(demand: _Demand, parts: tuple[Run, Run], _: Solution, weights: Solution) -> Run:
+    def gradient() -> Run:
+        values, pull = jax.vjp(
+            lambda moving: _numbers(eqx.combine(moving, parts[1]), demand.max_iters), parts[0]
         )
+        return pull(filled(weights, values))[0]
 
-    return _zero_unless(state[0], pushed, numbers)
+    return _zero_unless(demand.wanted, jax.checkpoint(gradient), parts[0])
 
 
-def _backward(state: tuple[Flag, int], parts: tuple[Run, Run], numbers: Solution, weights: Solution) -> Run:
-    def pulled(advance: Advance, wanted: Flag, parts: tuple[Run, Run], weights: Solution) -> Run:
-        def gradient() -> Run:
-            values, pull = jax.vjp(
-                lambda moving: _numbers(eqx.combine(moving, parts[1]), state[1], advance), parts[0]
-            )
-            return pull(filled(weights, values))[0]
+@eqx.filter_jit
+def _pulled_once(demand: _Demand, parts: tuple[Run, Run], _: Solution, weights: Solution) -> Run:
+    """The gradient of the weighted result. The length of the run is known, so its steps test nothing."""
+    counts, wanted = demand.counts, demand.wanted & any_nonzero(weights)
 
-        return _zero_unless(wanted, gradient, parts[0])
+    def start(moving: Run) -> tuple[RunState, Scalar]:
+        run = eqx.combine(moving, parts[1])
+        return _phases(run).start(run[1]), jnp.zeros((), run[0].sdp.dtype)
 
-    return differentiated_as(
-        lambda wanted, *rest: pulled(_in_scans, wanted, *rest),
-        lambda wanted, parts, weights: pulled(
-            _in_little_memory, wanted & any_nonzero(weights), parts, weights
-        ),
-    )(state[0], parts, weights)
+    def step(moving: Run, carry: tuple[RunState, Scalar]) -> tuple[RunState, Scalar]:
+        (state, recorded), phases = carry, _phases(eqx.combine(moving, parts[1]))
+        assert state.admm
+        iterate = phases.settings.iteration(phases.task.sdp).step(state.admm.iterate)
+        recorded += _weighted_record(iterate, counts.history, weights.history)
+        return state._replace(admm=dataclasses.replace(state.admm, iterate=iterate)), recorded
+
+    def finish(moving: Run, carry: tuple[RunState, Scalar]) -> Scalar:
+        state, recorded = carry
+        assert state.admm
+        code = jnp.where(counts.status == "max_iters", CODES["running"], counts.status.code)
+        result = _phases(eqx.combine(moving, parts[1])).solution(
+            state._replace(admm=state.admm.with_code(code))
+        )
+        return recorded + _weighted(result, weights)
+
+    count = jnp.where(wanted, counts.iterations, 0)
+    return _zero_unless(wanted, lambda: gradient_of_loop(start, step, finish, parts[0], count), parts[0])
+
+
+def _weighted_record(iterate: Iterate, counts: History, weights: History) -> Scalar | float:
+    """The weighted measures of an iterate if the history has a record of it, and otherwise zero."""
+    series = {name: getattr(weights, name) for name in Measures._fields}
+    slot = (iterate.k - 1) // counts.iteration[0]  # the first record is one stride from the start
+    recorded = counts.iteration[slot] == iterate.k
+    at_slot = jax.tree.map(lambda column: jnp.where(recorded, column[slot], 0), Measures(**series))
+    return _weighted(iterate.measures, at_slot)
+
+
+def _weighted(values: Any, weights: Any) -> Scalar | float:
+    """The inner product of two trees. A weight of None stands for zero."""
+    terms = jax.tree.map(
+        lambda w, v: None if w is None else inner(w, v), weights, values, is_leaf=lambda w: w is None
+    )
+    return sum(jax.tree.leaves(terms), 0.0)
 
 
 _on_demand = with_derivative(_forward, _backward)
@@ -113,5 +149,5 @@ _on_demand = with_derivative(_forward, _backward)
 
 def _zero_unless(wanted: Flag, compute: Callable[[], Any], like: Any) -> Any:
     """It is not even computed unless some lane wants it."""
-    result = lax.cond(any_lane(wanted), jax.checkpoint(compute), lambda: jax.tree.map(jnp.zeros_like, like))
+    result = lax.cond(any_lane(wanted), compute, lambda: jax.tree.map(jnp.zeros_like, like))
     return jax.tree.map(lambda part: jnp.where(wanted, part, 0), result)

@@ -70,6 +70,24 @@ def test_each_lane_under_jit_has_the_derivative_that_it_has_alone():
     )
 
 
+@pytest.mark.parametrize("splitting", [None, pytest.param(ld.SGS(1.3), marks=pytest.mark.slow)])
+def test_a_run_cut_short_under_jit_moves_in_its_history_and_its_start_too(splitting):
+    def value(C, sigma, Z):
+        run = ld.solve(LEAST.replace(C=C), ld.Balanced(sigma), 1e-14, 23, Z, stride=5, splitting=splitting)
+        return jnp.vdot(WEIGHTS, run.X + run.Z) + run.y[0] + run.r_d + run.history.dZ @ np.arange(1.0, 6)
+
+    at, along = (COSTS[0], 0.7, COSTS[1]), (COSTS[2], 1.0, WEIGHTS)
+    gradients = jax.jit(jax.grad(value, (0, 1, 2)))(*at)
+    for place, gradient in enumerate(gradients):
+        up, down = (value(*at[:place], at[place] + h * along[place], *at[place + 1 :]) for h in (1e-6, -1e-6))
+        assert_allclose(np.vdot(gradient, along[place]), (up - down) / 2e-6, rtol=1e-6)
+
+
+def test_a_jit_may_hold_a_gradient_over_the_lanes_of_a_numpy_array():
+    gradient = jax.grad(lambda b: ld.solve(LEAST.replace(b=b), max_iters=200).objective)
+    assert jax.jit(lambda: jax.vmap(gradient)(np.ones((2, 1)))).lower().out_info.shape == (2, 1)
+
+
 def test_the_second_derivative_of_the_least_eigenvalue():
     hessian = jax.hessian(lambda C: ld.solve(LEAST.replace(C=C)).objective)(COSTS[0])
     assert_allclose(np.tensordot(hessian, WEIGHTS), eigenvector_gradient(COSTS[0]), atol=1e-9)
