@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 import jax
 
-from limitdyn.plots import save_figure
+from limitdyn.base.figure import save_figure
 
 FIGURES = ("tracking", "field", "spikes", "ramps", "switch", "cones", "horizon", "splittings", "leakage")
 

@@ -14,11 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import limitdyn as ld
+from limitdyn.base.drawing import legend
+from limitdyn.base.figure import save_figure
 from limitdyn.base.text import number, printable
 from limitdyn.cli import INTERRUPTED, plain_messages
 from limitdyn.diagnosis.diagnose import DEFAULT_MAX_ITERS
 from limitdyn.diagnosis.evidence import LAW, follows_law, slopes_of
-from limitdyn.plots import draw_angle, draw_progress, draw_ramp, save_figure
+from limitdyn.plots import draw_angle, draw_progress, draw_ramp
 
 PAPER = {
     "easy": "1et2048 1zc1024 cphil12 G48mb G48mc hamming8 hamming9 theta12 theta102 theta123",
@@ -131,7 +133,7 @@ def grid(runs: dict[str, ld.Run], *painters: Callable[[Axes, ld.Run], None]) -> 
     """One cell for each run, with one panel in it for each painter."""
     columns = min(len(runs), 4)
     rows = math.ceil(len(runs) / columns)
-    figure = Figure(figsize=(3.8 * columns, 2.6 * rows * len(painters) + 0.4), layout="constrained")
+    figure = Figure(figsize=(3.8 * columns, 3 * rows * len(painters) + 0.4), layout="constrained")
     for cell, (name, run) in enumerate(runs.items()):
         for level, paint in enumerate(painters):
             row = cell // columns * len(painters) + level
@@ -141,7 +143,7 @@ def grid(runs: dict[str, ld.Run], *painters: Callable[[Axes, ld.Run], None]) -> 
             if level == 0:
                 ax.set_title(f"{printable(name)}\n{classify(run)}", parse_math=False, fontweight="bold")
             if cell == 0 or len(painters) == 1:
-                ax.legend(fontsize=7)
+                legend(ax, 7)
     return figure
 
 

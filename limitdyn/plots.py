@@ -1,21 +1,17 @@
 """Figures of a run. They are built without pyplot, so no backend or global style is involved."""
 
 import os
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from .admm.history import History
 from .admm.sigma import LAW
 from .admm.solution import Solution
-from .base.drawing import PALETTE
-from .base.errors import InputError
-from .base.files import atomic
+from .base.drawing import AS_TEXT, PALETTE, legend
+from .base.figure import Figure, save_figure
 from .base.text import SYMBOLS, number, printable
 
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = PALETTE
@@ -53,7 +49,7 @@ def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
         if run.ramp is None
         else (3 if run.spectrum or run.forecast else 2, 2)
     )
-    figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.5 * shape[0]), layout="constrained")
+    figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.9 * shape[0]), layout="constrained")
     axes = figure.subplots(*shape, squeeze=False).ravel()
     draw_progress(axes[0], history)
     axes[0].set_title("Progress")
@@ -84,26 +80,15 @@ def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
         _draw_outlook(axes[-1], history, run.forecast, report["forecast"]["trusted_until"])
     for ax in axes:
         ax.grid(alpha=0.25)
-        ax.legend(fontsize=9)
+        legend(ax, 9)
     outcome = (
         report.get("verdict", report["status"]).replace("_", " ").replace("second order", "second-order")
     )
     outcome += f", cause: {report['cause']['kind'].replace('_', ' ')}" if report.get("cause") else ""
-    figure.suptitle(
-        f"{printable(report['problem'])[:80]}: {outcome}", parse_math=False, usetex=False, fontweight="bold"
-    )
+    figure.suptitle(f"{printable(report['problem'])[:80]}: {outcome}", fontweight="bold", **AS_TEXT)
     if path is not None:
         save_figure(figure, path)
     return figure
-
-
-def save_figure(figure: Figure, path: str | os.PathLike) -> None:
-    kind = Path(path).suffix[1:].lower() or "png"
-    if kind not in ("png", "pdf", "svg", "jpg", "jpeg", "eps"):
-        raise InputError(f"cannot save a figure as .{kind}; use .png, .pdf or .svg")
-    with atomic(Path(path)) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a file's name may be in any script
-        figure.savefig(file, format=kind, dpi=130)
 
 
 def draw_progress(ax: Axes, history: History) -> None:
@@ -186,7 +171,6 @@ def draw_ramp(ax: Axes, ramp: History, slopes: dict[str, float]) -> None:
     ax.set_xticks([], minor=True)
     _label(ax, "σ", "step and residual")
     ax.set_yticks([], minor=True)
-    ax.margins(y=0.3)  # room for the legend
 
 
 def _draw_prediction(ax: Axes, run: Drawn) -> None:

@@ -3,6 +3,7 @@
 import optax
 
 import limitdyn as ld
+from limitdyn.base.drawing import legend
 from limitdyn.diagnosis.evidence import slopes_of
 from limitdyn.plots import draw_ramp
 
@@ -24,7 +25,7 @@ def make() -> Result:
             slopes = slopes_of(ramp)
             draw_ramp(ax, ramp, slopes)
             ax.set_title(f"{name}, t = {t:g}")
-            ax.legend(fontsize=7, ncols=2, loc="upper center", handlelength=1.5, columnspacing=0.8)
+            legend(ax, 7)
         claims |= {f"{name}, t = {T[-1]:g}: slope of {key} in σ": slope for key, slope in slopes.items()}
     figure.suptitle("Dotted: the slopes +1, −1, 0 and 0 of the theory")
     return figure, claims

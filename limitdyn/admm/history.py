@@ -1,6 +1,7 @@
 """What a run records, in bounded memory."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -92,14 +93,26 @@ class History(eqx.Module):
         series = (f"{name} {shown(getattr(self, name), '.1e')}" for name in ("r_max", "dZ", "angle"))
         return summary("History", shape[:-1], f"{shape[-1]} records" if shape else "", *series)
 
-    def plot(self, *names: str, ax: Any = None) -> Any:
-        """These series against the iteration, by default r_max and dZ. Returns `ax`, or new axes."""
+    def plot(self, *names: str, ax: Any = None, labels: Sequence[str] | None = None) -> Any:
+        """Draw these series against the iteration, by default r_max and dZ. Returns `ax`, or new axes.
+
+        Each run of a batch has a colour, and a name from `labels`.
+        """
         if names and not isinstance(names[0], str):
             ax, names = names[0], names[1:]
         for name in set(names) - self.__dataclass_fields__.keys():
             raise InputError(f"a history has no {name!r}; it has {', '.join(self.__dataclass_fields__)}")
         series = {SYMBOLS.get(name, name): getattr(self, name) for name in names or ("r_max", "dZ")}
-        return curves(ax, self.iteration, series, ("iteration", " and ".join(series)))
+        return curves(ax, self.iteration, series, ("iteration", ", ".join(series)), runs=labels)
+
+    def last(self, name: str) -> Float[np.ndarray, "*batch"]:
+        """The last record of a series in each run, or NaN where a run has none."""
+        iteration = np.asarray(self.iteration)
+        if not iteration.shape[-1]:
+            return np.full(iteration.shape[:-1], np.nan)
+        return np.take_along_axis(np.asarray(getattr(self, name)), iteration.argmax(-1)[..., None], -1)[
+            ..., 0
+        ]
 
     def trimmed(self) -> "History":
         """Without the unused records, as NumPy arrays. Not for traced values."""

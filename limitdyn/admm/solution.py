@@ -82,9 +82,9 @@ class Solution(eqx.Module):
         part = jax.tree.map(lambda leaf: leaf[*index, *[slice(None)] * (leaf.ndim - len(batch))], self)
         return part if is_traced(part) else dataclasses.replace(part, history=part.history.trimmed())
 
-    def plot(self, *names: str, ax: Any = None) -> Any:
+    def plot(self, *names: str, ax: Any = None, labels: Any = None) -> Any:
         """See `History.plot`."""
-        return self.history.plot(*names, ax=ax)
+        return self.history.plot(*names, ax=ax, labels=labels)
 
 
 class Outcome(NamedTuple):

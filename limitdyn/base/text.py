@@ -1,5 +1,6 @@
 """Numbers, arrays and users' text in short, printable form."""
 
+import collections
 import textwrap
 from typing import Any
 
@@ -7,13 +8,20 @@ import numpy as np
 
 from .arrays import is_traced
 
-SYMBOLS = {"dZ": "‖ΔZ‖", "dX": "‖ΔX‖", "dS": "‖ΔS‖", "r_p": "r_p", "r_d": "r_d"}
+SYMBOLS = {"dZ": "‖ΔZ‖", "dX": "‖ΔX‖", "dS": "‖ΔS‖", "r_p": "r_p", "r_d": "r_d", "sigma": "σ", "mu": "μ"}
 _MOST_LISTED = 5
 
 
 def printable(text: str) -> str:
     """A user's text with control characters and undecodable bytes spelt out, so that it stays text."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def distinct(names: list[str]) -> list[str]:
+    """The names, of which those that repeat get their position."""
+    counts = collections.Counter(names)
+    numbered = [f"{name} #{index}" if counts[name] > 1 else name for index, name in enumerate(names)]
+    return numbered if len(set(numbered)) == len(names) else distinct(numbered)
 
 
 def number(value: float | None, spec: str) -> str:

@@ -10,14 +10,19 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int
 
+from ..admm.steps import project_cone
 from ..base import arrays
 from ..base.backend import namespace
 from ..base.errors import InputError
+from ..base.linalg import Scalar, Vector
+from ..base.text import distinct
+from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, stack_problems
 
 _NUMBERS, MATRICES = ("sigma", "tol", "t"), ("init", "H", "C")
 _SETTINGS = "method", "accelerate", "projection"  # each value is another program
+DATA_AXES = "problem", "C", "b"  # those along which the problem changes
 AXES = (*_NUMBERS, *MATRICES, "b", "splitting", *_SETTINGS, "problem")
 
 
@@ -28,6 +33,7 @@ class Grid(eqx.Module):
     constants: dict[str, Any]
     names: tuple[str, ...] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
+    transport: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -37,15 +43,14 @@ class Grid(eqx.Module):
         problem = axes["problem"][0] if sdp is None else sdp
         stacks = {name: _stack(name, values, problem) for name, values in axes.items()}
         options = {name: value for name, value in options.items() if value is not None}
+        transport = options.pop("transport", False)
         constants = {
             name: _constant(name, value, problem)
             for name, value in options.items()
             if name in AXES and name not in _SETTINGS and _is_data(value)
         }
         pair = None if around is None else tuple(problem.flatten(matrix, "around") for matrix in around)
-        grid = cls(
-            problem, pair, stacks, constants, tuple(axes), tuple(len(values) for values in axes.values())
-        )
+        grid = cls(problem, pair, stacks, constants, tuple(axes), tuple(map(len, axes.values())), transport)
         return grid, {name: value for name, value in options.items() if name not in constants}
 
     @property
@@ -65,11 +70,35 @@ class Grid(eqx.Module):
             values[name] = jax.tree.map(lambda stack, index=index: stack[index], self.stacks[name])
         sdp = values.pop("problem", self.sdp)
         if self.around is not None:
-            values["init"] = (
-                self.around[0] - values["sigma"] * self.around[1] + values.pop("t") * values.pop("H")
-            )
+            values["init"] = self._start(*self.around, values["sigma"], values.pop("t") * values.pop("H"))
         values |= {name: sdp.wrap(values[name]) for name in ("init", "C") if name in values}
         return {"sdp": sdp.replace(C=values.pop("C", None), b=values.pop("b", None)), **values}
+
+    def _start(self, X: Vector, S: Vector, sigma: Scalar, offset: Vector) -> Vector:
+        """A transported start has the X and S that the offset gives at σ = 1."""
+        if not self.transport:
+            return X - sigma * S + offset
+        Z = X - S + offset
+        primal = project_cone(self.sdp, Z)
+        return primal + sigma * (Z - primal)
+
+
+def named_axes(axes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values along each axis, and their labels: a mapping's keys, problems' names, or the values."""
+    if not isinstance(axes, Mapping):
+        raise InputError('axes must map names to lists of values, as in {"sigma": [0.1, 1, 10]}')
+    values, labels = dict(axes), dict(axes)
+    for name, axis in axes.items():
+        if isinstance(axis, Mapping):
+            labels[name] = list(axis)
+            values[name] = list(axis.values())
+    problems = values.get("problem")
+    if isinstance(problems, list | tuple) and not all(isinstance(problem, SDP) for problem in problems):
+        loaded, names = zip(*map(as_problem, problems), strict=True)
+        values["problem"] = [sdp.factored() for sdp in loaded]
+        if not isinstance(axes["problem"], Mapping):
+            labels["problem"] = distinct(list(names))
+    return values, labels
 
 
 def sections_of(
@@ -103,13 +132,14 @@ def _check_names(sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None,
             raise InputError(f"{name!r} cannot be swept; the axes are {', '.join(AXES)}")
         if name in options:
             raise InputError(f"{name} is given both as an axis and as a keyword")
-        if not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0 or not len(values):
+        listed = hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1)
+        if not listed or not len(values):
             raise InputError(f"the axis {name} must be a list with at least one value")
     if not axes or (sdp is None) != ("problem" in axes):
         raise InputError('a sweep needs at least one axis, and either an SDP or the axis "problem"')
     given = axes.keys() | {name for name, value in options.items() if value is not None}
     numeric_sigma = all(map(eqx.is_array_like, axes.get("sigma", [options.get("sigma")])))
-    if (around is not None or given & {"t", "H"}) and not (
+    if (around is not None or given & {"t", "H", "transport"}) and not (
         around and given >= {"t", "H"} and numeric_sigma and "init" not in given
     ):
         raise InputError(

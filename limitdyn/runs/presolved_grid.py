@@ -16,9 +16,7 @@ from ..solving.audit import has_face, overruled
 from ..solving.options import prepare
 from ..solving.presolved import may_reduce
 from ..solving.task import Task
-from .grid import MATRICES, Grid
-
-_DATA = "problem", "C", "b"  # the axes along which the sieve's findings can change
+from .grid import DATA_AXES, MATRICES, Grid
 
 
 class PresolvedGrid:
@@ -107,7 +105,7 @@ class PresolvedGrid:
     def _opinion(self, cell: int) -> tuple[Task, Solution] | None:
         """The task of a cell's problem and the second opinion on it, where the sieve calls for one."""
         indices = zip(self.grid.names, np.unravel_index(cell, self.grid.shape), strict=True)
-        key = tuple(index for name, index in indices if name in _DATA)
+        key = tuple(index for name, index in indices if name in DATA_AXES)
         if key not in self._opinions:
             self._opinions[key] = None
             sdp = jax.device_put(self.grid.cell(cell)["sdp"])

@@ -18,6 +18,7 @@ from tqdm import tqdm
 from ..admm.solution import Solution
 from ..base.arrays import check_count, check_positive
 from ..base.errors import InputError
+from ..formats.load import as_problem
 from ..newton.memory import TooLarge
 from ..newton.plan import plan_path
 from ..newton.system import Constraints
@@ -25,9 +26,10 @@ from ..problem.blocks import Matrix
 from ..problem.sdp import SDP
 from ..psd.threads import lapack_threads
 from ..solving.solve import solve
-from .grid import Grid, sections_of
+from .grid import Grid, named_axes, sections_of
 from .labelled import Sweep
 from .parts import Parts, parts_in
+from .prediction import Prediction
 from .presolved_grid import PresolvedGrid
 
 _LARGEST_CHUNK = 2048  # runs on a device; more would only fall out of the cache
@@ -36,10 +38,12 @@ _CELLS = PartitionSpec("cells")
 
 
 def sweep(
-    sdp: SDP | None,
+    sdp: SDP | str | os.PathLike | None,
     axes: Mapping[str, Any],
     *,
     around: tuple[Matrix, Matrix] | None = None,
+    transport: bool = False,
+    name: str | None = None,
     max_iters: int = 1000,
     records: int = 1,
     memory: float = 2**30,
@@ -53,11 +57,14 @@ def sweep(
     """Solve at every point of a grid. Each run stops at its own tolerance, or with its own failure.
 
     Args:
-        sdp: the problem; None if `axes` has "problem".
+        sdp: the problem, its file or its built-in name; None if `axes` has "problem".
         axes: lists of values by name: "sigma" (numbers, rules or schedules), "tol", "init", "t", "H", "C",
             "b", "splitting", "method", "accelerate", "projection", "problem". Any but the last may instead
-            be given once, as a keyword.
+            be given once, as a keyword. In place of a list, a mapping gives each value a name.
         around: a pair (X, S). With "t" and "H", runs start from X − σS + tH.
+        transport: whether H is a direction at σ = 1, which is carried to each σ as ADMM would carry it: all
+            runs then start from the same X and S. By default H is held as it is.
+        name: the title of the plots; by default the name of the problem's file or built-in.
         records: history records for each run.
         memory: the working memory of one device, in bytes. The results, on the host, come on top.
         devices: by default all, including those of other processes under `jax.distributed`. Then every
@@ -68,22 +75,48 @@ def sweep(
     check_positive(memory, "memory")
     max_iters, records = check_count(max_iters, "max_iters"), check_count(records, "records", least=1)
     options = {"max_iters": max_iters, "stride": max(1, math.ceil(max_iters / records)), **options}
+    options |= {"transport": True} if transport else {}  # stored sweeps are known by their options
+    if isinstance(sdp, str | os.PathLike):
+        sdp, default_name = as_problem(sdp)
+        name = default_name if name is None else name
+    axes, labels = named_axes(axes)
     sdp = sdp.factored() if sdp is not None and getattr(options.get("splitting"), "uses_solve", True) else sdp
     apart, sections = sections_of(sdp, axes, around, options)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("cells",))
     total, silent = math.prod(map(len, axes.values())), not progress or jax.process_index() > 0
     inputs = sdp, [(name, list(values)) for name, values in axes.items()], around, options
+    described = _description(sdp, axes, around, options) | {"axes": labels, "name": name}
     with parts_in(out, resume, overwrite, inputs) as parts:
         if finished := parts.finished():
-            return dataclasses.replace(finished, axes=dict(axes))
+            return dataclasses.replace(finished, **described)
         with tqdm(desc="sweep", total=total, unit="run", disable=silent) as bar:
             results = [
                 _run(*section, number, parts, mesh, memory, bar) for number, section in enumerate(sections)
             ]
         solutions, chunks, used = zip(*results, strict=True)
-        result = Sweep(dict(axes), _gathered(solutions, axes, apart), max(chunks), max(used))
+        result = Sweep(
+            solution=_gathered(solutions, axes, apart),
+            chunk=max(chunks),
+            working_bytes=max(used),
+            **described,
+        )
         parts.finish(result)
         return result
+
+
+def _description(
+    sdp: SDP | None, axes: dict[str, Any], around: tuple | None, options: dict
+) -> dict[str, Any]:
+    """The fields of a `Sweep` that say what its runs were asked to do."""
+    shape = tuple(map(len, axes.values()))
+    fixed = np.asarray(axes.get("tol", options.get("tol"))) == 0
+    fixed = np.reshape(fixed, [-1 if name == "tol" else 1 for name in axes])
+    constants = options | {"problem": sdp}
+    return {
+        "fixed_length": np.broadcast_to(fixed, shape),
+        "_cells": np.arange(math.prod(shape)).reshape(shape),
+        "_prediction": around and Prediction(axes, constants, around, "transport" in options),
+    }
 
 
 def _run(

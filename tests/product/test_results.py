@@ -55,7 +55,12 @@ def test_the_theory_prints_and_plots(batch):
         drift
     )
     assert "spikes at [307]" in repr(path) and path.plot(ax) is batch.plot("angle", ax=ax) is ax
-    assert [text.get_text() for text in ax.get_legend().texts] == ["limit dynamics", "spike", "angle"]
+    assert [text.get_text() for text in ax.get_legend().texts] == [
+        "limit dynamics",
+        "spike",
+        "run 0",
+        "run 1",
+    ]
     assert_allclose(ax.lines[0].get_ydata()[0], 1e-8 / 2 * np.linalg.norm(drift.Z), rtol=0.02)
     with pytest.raises(ld.InputError, match="accept the point with tol="):
         ld.KKTPoint(
