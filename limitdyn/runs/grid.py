@@ -70,12 +70,13 @@ class Grid(eqx.Module):
             values[name] = jax.tree.map(lambda stack, index=index: stack[index], self.stacks[name])
         sdp = values.pop("problem", self.sdp)
         if self.around is not None:
-            values["init"] = self._start(*self.around, values["sigma"], values.pop("t") * values.pop("H"))
+            values["init"] = self._start(self.around, values["sigma"], values.pop("t") * values.pop("H"))
         values |= {name: sdp.wrap(values[name]) for name in ("init", "C") if name in values}
         return {"sdp": sdp.replace(C=values.pop("C", None), b=values.pop("b", None)), **values}
 
-    def _start(self, X: Vector, S: Vector, sigma: Scalar, offset: Vector) -> Vector:
+    def _start(self, around: tuple, sigma: Scalar, offset: Vector) -> Vector:
         """A transported start has the X and S that the offset gives at σ = 1."""
+        X, S = around
         if not self.transport:
             return X - sigma * S + offset
         Z = X - S + offset
@@ -132,7 +133,9 @@ def _check_names(sdp: SDP | None, axes: Mapping[str, Any], around: tuple | None,
             raise InputError(f"{name!r} cannot be swept; the axes are {', '.join(AXES)}")
         if name in options:
             raise InputError(f"{name} is given both as an axis and as a keyword")
-        listed = hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1)
+        listed = (
+            hasattr(values, "__len__") and not isinstance(values, str) and getattr(values, "ndim", 1) != 0
+        )
         if not listed or not len(values):
             raise InputError(f"the axis {name} must be a list with at least one value")
     if not axes or (sdp is None) != ("problem" in axes):

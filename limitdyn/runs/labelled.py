@@ -103,7 +103,7 @@ class Sweep:
         One field over two axes is a heat map, or with `curves` a curve for each value of the second. Curves
         carry φ's `prediction` where there is one. A run that missed its tolerance is marked with a cross.
         """
-        fields = list(field) if isinstance(field, list | tuple) and field else [field]
+        fields: list = list(field) if isinstance(field, list | tuple) and field else [field]
         series = {name: self._numbers(name) for name in fields}
         if len(self.axes) not in (1, 2):
             raise InputError(
@@ -232,14 +232,14 @@ def write_sweep(sweep: Sweep, path: Path, identity: str | None) -> None:
 
 
 def load_sweep(folder: str | os.PathLike) -> Sweep:
-    """Read back what `sweep(out=...)` or `Sweep.save` stored."""
+    """Read back what `sweep(out=...)` or `Sweep.save` stored. Older ones lack a name and `fixed_length`."""
     folder = Path(folder).expanduser()
     if not (folder / SWEEP).exists() and any(folder.glob("sweep-*.npz")):
         raise StorageError(f"{folder} holds an unfinished sweep; repeat its call with resume=True")
     header, arrays = read_archive(folder / SWEEP)
     axes = {name: labels or arrays[f"axis.{name}"] for name, labels in header["axes"].items()}
     solution = solution_from(arrays, header["blocks"])
-    later = {"name": header.get("name"), "fixed_length": arrays.get("fixed_length", False)}  # older ones lack
+    later: dict = {"name": header.get("name"), "fixed_length": arrays.get("fixed_length", False)}
     return Sweep(axes, solution, header["chunk"], header["working_bytes"], **later)
 
 

@@ -97,10 +97,10 @@ def _figures(point: KKTPoint, given: dict[str, Any], transport: bool) -> Figures
 def _turn(phi: Callable[[Matrix], Drift], H: Matrix, drift: Drift) -> float:
     """The angle between steps, over t. A step adds tφ/2 to H, so this is half the rate at which φ then turns.
 
-    It is a finite difference, and NaN where φ's own error could explain a tenth of it.
+    It is a finite difference, and NaN where φ jumps, or its own error could explain a tenth of it.
     """
     size = _size(drift.Z)
-    if not size > drift.error:
+    if not (size > drift.error and drift.jump == 0):
         return np.nan
     length = _NUDGE * _size(H) / size
     later = jax.device_get(phi(H + drift.Z * length))

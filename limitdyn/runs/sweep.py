@@ -85,7 +85,7 @@ def sweep(
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("cells",))
     total, silent = math.prod(map(len, axes.values())), not progress or jax.process_index() > 0
     inputs = sdp, [(name, list(values)) for name, values in axes.items()], around, options
-    described = _description(sdp, axes, around, options) | {"axes": labels, "name": name}
+    described: dict = _description(sdp, axes, around, options) | {"axes": labels, "name": name}
     with parts_in(out, resume, overwrite, inputs) as parts:
         if finished := parts.finished():
             return dataclasses.replace(finished, **described)

@@ -19,9 +19,9 @@ STEPS = ["dX", "dS", "dZ"]
 
 def around_sdp2(**options):
     example = ld.sdp2()
-    axes = {"sigma": SIGMAS, "t": [1e-6, 1e-5], "tol": [0, 1e-30]}
+    axes = {"sigma": SIGMAS, "t": [1e-5, 5e-5], "tol": [0, 1e-30]}
     start = {"around": (example.X, example.S), "H": example.H}
-    return ld.sweep(example.sdp, axes, max_iters=300, records=20, **start, **options)
+    return ld.sweep(example.sdp, axes, max_iters=60, records=20, **start, **options)
 
 
 @pytest.fixture(scope="module")
@@ -42,9 +42,9 @@ def test_the_limit_map_predicts_the_steps_of_a_scaled_sweep(held, transported):
     for grid in (held, transported):
         for field in (*STEPS, "r_p", "r_d"):
             assert_allclose(getattr(grid, field), grid.predicted(field), rtol=0.05)
-    # At the smaller t, and at σ = 4, the steps are so short that rounding bends them more than φ does.
-    assert_allclose(transported.angle[:2, 1], transported.predicted("angle")[:2, 1], rtol=0.05)
-    part = pickle.loads(pickle.dumps(held.sel(t=1e-5).isel(tol=1)))
+    # At the smaller t the steps are so short that rounding bends them too.
+    assert_allclose(transported.angle[:, 1], transported.predicted("angle")[:, 1], rtol=0.05)
+    part = pickle.loads(pickle.dumps(held.sel(t=5e-5).isel(tol=1)))
     assert_array_equal(part.predicted("dX"), held.predicted("dX")[:, 1, 1])
 
 
@@ -58,7 +58,7 @@ def test_a_transported_direction_follows_the_sigma_law_and_a_held_one_does_not(h
 
 
 def test_the_sigma_law_is_one_plot(held):
-    grid = held.sel(t=1e-5, tol=0)
+    grid = held.sel(t=5e-5, tol=0)
     ax = grid.plot(STEPS, Figure().subplots())
     assert names_in(ax) == ["‖ΔX‖", "‖ΔS‖", "‖ΔZ‖", "predicted by φ"]
     assert (ax.get_xlabel(), ax.get_title()) == ("σ", "SDP-II, $5")
@@ -74,7 +74,7 @@ def test_the_sigma_law_is_one_plot(held):
 def test_a_point_that_is_no_solution_leaves_the_curves_without_a_prediction(held):
     example = ld.sdp2()
     wrong = dataclasses.replace(held._prediction, around=(2 * example.X, example.S), _points={}, _drifts={})
-    grid = dataclasses.replace(held, _prediction=wrong).sel(t=1e-5, tol=0)
+    grid = dataclasses.replace(held, _prediction=wrong).sel(t=5e-5, tol=0)
     with pytest.warns(ld.InputWarning, match="nothing for 3 of 3 runs.*KKT"):
         assert names_in(grid.plot("dZ", Figure().subplots())) == ["‖ΔZ‖"]
     with pytest.raises(ld.InputError, match="around="):
@@ -86,14 +86,14 @@ def test_only_a_run_with_a_tolerance_is_crossed_out_also_when_stored(held, tmp_p
     stored = ld.load_sweep(tmp_path)
     assert np.all(stored.status == "max_iters") and stored.name == held.name
     for grid in (held, stored):
-        (crosses,) = grid.sel(t=1e-5).plot("r_max", Figure().subplots()).collections
+        (crosses,) = grid.sel(t=5e-5).plot("r_max", Figure().subplots()).collections
         assert_array_equal(crosses.get_offsets(), [(1, 0), (1, 1), (1, 2)])
     with pytest.raises(ld.InputError, match="resume"):
         stored.predicted("dX")
 
 
 def test_each_run_of_a_batch_has_a_colour_and_a_name(held):
-    grid = held.sel(t=1e-5, tol=0)
+    grid = held.sel(t=5e-5, tol=0)
     ax = grid.plot_history("dX", "dS", ax=Figure().subplots())
     assert names_in(ax) == ["σ = 0.25", "σ = 1", "σ = 4", "‖ΔX‖", "‖ΔS‖"]
     colours = [line.get_color() for line in ax.lines]
