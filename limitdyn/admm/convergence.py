@@ -4,13 +4,15 @@ r_max compares whole norms with 1 + ‖b‖ and 1 + ‖C‖. One huge entry, or 
 violated constraint. r_local cannot be misled in these ways, and a run has converged only if both are small.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Array
 
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.derivatives import held
-from ..base.linalg import Scalar, Vector, inner, ratio
+from ..base.linalg import Scalar, Vector, inners, largest, ratio
 from ..presolve.equilibration import Equilibration
 from ..presolve.step import PRIMAL
 from ..problem.dust import DUST
@@ -28,44 +30,53 @@ class LocalResidual:
     """
 
     def __init__(self, sdp: SDP, units: Equilibration):
-        self.sdp, self.units, self.entries = held(sdp), units, units.entries
-        self.b = abs(self.sdp.b * units.rows / units.primal)
-        self.c = self._by_variable(self.sdp.c * self.entries / units.dual)
+        """The units of b and of C cancel in every ratio, so only those of rows and variables are taken."""
+        self.sdp = held(sdp)
+        self.rows = units.rows
+        self.entries = units.entries
+        self.b = _Sizes.of(abs(self.sdp.b * self.rows))
+        self.c = _Sizes.of(self._by_variable(self.sdp.c * self.entries))
         self.moduli = self.sdp.A.map_entries(lambda value, *_: abs(value), self.sdp.b, self.sdp.c)
 
     def __call__(self, *point: Array, with_gap: bool = True) -> Scalar:
-        sdp, units, (X, y, S), xp = self.sdp, self.units, held(point), namespace(*point)
-        rows, entries, scale = units.rows / units.primal, self.entries / units.dual, units.primal * units.dual
-        own_X = self._by_variable(X / self.entries) / units.primal
-        b_unit, c_unit = _active_size(self.b, abs(y / units.rows)), _active_size(self.c, own_X)
-        primal, dual = inner(sdp.c, X), inner(sdp.b, y)
-        objective = abs(primal) + abs(dual) + b_unit * c_unit * scale
+        sdp, rows, entries, (X, y, S), xp = self.sdp, self.rows, self.entries, held(point), namespace(*point)
+        own_X = self._by_variable(X / entries)
         primal_error, primal_terms = abs(sdp.A(X) - sdp.b), self.moduli(abs(X))
         dual_error, dual_terms = abs(sdp.A.add_adjoint(S - sdp.c, y)), self.moduli.adjoint(abs(y))
-        of_rows = primal_error * rows / (self.b + b_unit + primal_terms * rows / SLACK)
-        of_variables = self._by_variable(dual_error * entries) / (
-            self.c + c_unit + self._by_variable(dual_terms * entries) / SLACK
+        primal, dual, in_rows, in_variables, *active = inners(
+            (sdp.c, X),
+            (sdp.b, y),
+            (abs(y), primal_error),
+            (abs(X), dual_error),
+            *self.b.pairs(abs(y / rows)),
+            *self.c.pairs(own_X),
         )
+        b_unit = self.b.typical(*active[:2])
+        c_unit = self.c.typical(*active[2:])
+        objective = abs(primal) + abs(dual) + b_unit * c_unit
+        of_rows = primal_error * rows / (self.b.each + b_unit + primal_terms * rows / SLACK)
+        of_variables = self._by_variable(dual_error * entries) / (
+            self.c.each + c_unit + self._by_variable(dual_terms * entries) / SLACK
+        )
+        of_equations = xp.maximum(of_rows.max(initial=0), of_variables.max())
         if not with_gap:
-            return xp.concatenate([of_rows, of_variables]).max()
+            return of_equations
         # Across a duality gap the two objectives can agree, but only through errors that huge multipliers
         # make worth as much as the gap, or that hide in the rounding of huge terms. The square spares
         # problems that are only ill-conditioned.
-        worth = (inner(abs(y), primal_error) + inner(abs(X), dual_error)) / objective
-        rounding = epsilon(y.dtype) * (abs(S * entries).max() * b_unit + own_X.max() * c_unit) * scale
-        of_gap = xp.minimum(xp.array([abs(primal - dual) / objective, worth**2, rounding / objective]), 1)
-        return xp.concatenate([of_rows, of_variables, of_gap]).max()
+        worth = (in_rows + in_variables) / objective
+        rounding = epsilon(y.dtype) * (largest(S * entries) * b_unit + largest(X / entries) * c_unit)
+        of_gap = xp.maximum(xp.maximum(abs(primal - dual), rounding) / objective, worth**2)
+        return xp.maximum(of_equations, xp.minimum(of_gap, 1))
 
     def of_cancellation(self, side: int, *point: Array) -> Scalar:
         """The largest error in one side's equations, where large terms excuse none of it."""
-        sdp, units, (X, y, S) = self.sdp, self.units, held(point)
+        sdp, rows, entries, (X, y, S) = self.sdp, self.rows, self.entries, held(point)
         if side == PRIMAL:
             conic = X * (np.arange(sdp.layout.size) < sdp.layout.size - sdp.layout.free)
-            sizes = self.b + _active_size(self.b, abs(y / units.rows))
-            rows = units.rows / units.primal
+            sizes = self.b.each + self.b.typical(*inners(*self.b.pairs(abs(y / rows))))
             return (abs(sdp.A(X) - sdp.b) * rows / (sizes + self.moduli(abs(conic)) * rows)).max()
-        entries = self.entries / units.dual
-        sizes = self.c + _active_size(self.c, self._by_variable(X / self.entries))
+        sizes = self.c.each + self.c.typical(*inners(*self.c.pairs(self._by_variable(X / entries))))
         errors = self._by_variable(sdp.A.add_adjoint(S - sdp.c, y) * entries)
         return (errors / (sizes + self._by_variable(S * entries))).max()
 
@@ -80,13 +91,25 @@ def shortfall(r_max: Scalar, r_local: Scalar) -> Scalar:
     return xp.where(xp.isnan(error), np.inf, error)
 
 
-def _active_size(sizes: Array, activity: Array) -> Scalar:
-    """The mean size of the data where their partner is active, to which a loose bound adds nothing.
+class _Sizes(NamedTuple):
+    """The moduli of b, or the largest in each row of C."""
 
-    It is at least the smallest size that is more than rounding dust, and one if there is none.
-    """
-    xp, dust = namespace(sizes), DUST * epsilon(sizes.dtype) * sizes.max(initial=0)
-    smallest = sizes.min(where=sizes > dust, initial=np.inf)
-    return xp.where(
-        smallest == np.inf, 1, xp.maximum(ratio(inner(sizes, activity), activity.sum()), smallest)
-    )
+    each: Array
+    smallest: Scalar  # that is more than rounding dust, or infinity
+
+    @classmethod
+    def of(cls, each: Array) -> "_Sizes":
+        dust = DUST * epsilon(each.dtype) * each.max(initial=0)
+        return cls(each, each.min(where=each > dust, initial=np.inf))
+
+    def pairs(self, activity: Array) -> tuple[tuple[Array, Array], ...]:
+        """The pairs whose inner products `typical` takes, given the moduli of the data's partner."""
+        return (self.each, activity), (namespace(activity).ones_like(activity), activity)
+
+    def typical(self, weighted: Scalar, activity: Scalar) -> Scalar:
+        """The mean size where the partner is active, to which a loose bound adds nothing.
+
+        It is at least the `smallest`, and one if there is none.
+        """
+        xp = namespace(self.smallest, weighted)
+        return xp.where(self.smallest == np.inf, 1, xp.maximum(ratio(weighted, activity), self.smallest))

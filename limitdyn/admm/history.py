@@ -8,9 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..base.backend import namespace
+from ..base.control import when
 from ..base.drawing import curves
 from ..base.errors import InputError
 from ..base.linalg import Count, Flag, Scalar, gather, put
@@ -145,27 +147,22 @@ class Recorder(NamedTuple):
         peaks = Peak(xp.zeros(records, like.dtype), xp.zeros(records, np.int32))
         return cls(xp.zeros((records, len(Measures._fields)), like.dtype), peaks, xp.int32(stride))
 
-    def is_full(self, clock: Count) -> Flag:
-        return clock // self.stride >= len(self.table)
+    def with_room(self, clock: Count, k: Count) -> "Recorder":
+        """The recorder of a run that has done k iterations, thinned if it is full."""
+
+        def thinned(old: Recorder) -> Recorder:
+            return Recorder(*_thinned(old.table, old.peaks, self._slot(k - 1)), 2 * old.stride)
+
+        return when(self._slot(clock) >= len(self.table), thinned, self)
 
     def write(self, clock: Count, measures: Measures, peak: Peak, live: Flag) -> "Recorder":
         """Fill the record of iteration `clock` + 1. A lane that is not `live` keeps what it has."""
-        xp, slot = namespace(self.table), clock // self.stride
+        xp, slot = namespace(self.table), self._slot(clock)
 
         def fill(column: Array, value: Array) -> Array:
             return put(column, slot, xp.where(live, value, gather(column, slot)))
 
         return Recorder(fill(self.table, xp.array(measures)), Peak(*map(fill, self.peaks, peak)), self.stride)
-
-    def thin(self, k: Count) -> "Recorder":
-        """Halve the records of a run that has done k iterations."""
-        last = (k - 1) // self.stride
-        even = 2 * jnp.arange(len(self.table))
-        first, second = jnp.minimum(even, last), jnp.minimum(even + 1, last)
-        peaks = Peak(*(column[first] for column in self.peaks)).merge(
-            Peak(*(column[second] for column in self.peaks))
-        )
-        return Recorder(self.table[second], peaks, 2 * self.stride)
 
     def history(self, k: Count) -> History:
         xp = namespace(self.table)
@@ -178,3 +175,15 @@ class Recorder(NamedTuple):
             peak_iteration=xp.where(used, self.peaks.iteration, 0),
             **dict(zip(Measures._fields, columns, strict=True)),
         )
+
+    def _slot(self, clock: Count) -> Count:
+        """The record of iteration `clock` + 1. JAX's floor division would take kernels to mend signs."""
+        return clock // self.stride if namespace(clock) is np else lax.div(clock, self.stride)
+
+
+def _thinned(table: Float[Array, "records measures"], peaks: Peak, last: Count) -> tuple[Array, Peak]:
+    """The records up to number `last`, merged in pairs."""
+    even = 2 * jnp.arange(len(table))
+    first, second = jnp.minimum(even, last), jnp.minimum(even + 1, last)
+    earlier, later = (Peak(*(gather(column, rows) for column in peaks)) for rows in (first, second))
+    return gather(table, second), earlier.merge(later)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import when
-from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
+from ..base.linalg import Flag, Scalar, Vector, inners, norm, norms, ratio, root
 from ..base.status import CODES
 from ..presolve.equilibration import Equilibration
 from ..presolve.step import Rays
@@ -22,13 +22,13 @@ from ..problem.sdp import SDP
 from .convergence import SLACK
 from .steps import project_cone
 
-CHECK_EVERY = 128
+CHECK_EVERY = 128  # a power of two
 
 
 def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:
     """A check can cost two projections, so checks thin out: about four for each doubling of the run."""
-    lowest_bit = jnp.maximum(clock & -clock, 1)
-    regular = (clock > 0) & (clock % CHECK_EVERY == 0) & (clock // lowest_bit <= 7)
+    lowest_bit = clock & -clock
+    regular = (lowest_bit >= CHECK_EVERY) & (clock >> 3 < lowest_bit)
     return regular | ((clock == 1) & bool(sdp.gram.redundant))
 
 
@@ -61,14 +61,18 @@ def ray_of_multipliers(
     if sdp.gram.redundant:
         conflicting, conflict = _conflict(sdp, tolerance)
         ray = xp.where(conflicting, conflict, ray)
-    gain, image = inner(sdp.b, ray), sdp.A.adjoint(ray)
-    dust = DUST * epsilon(sdp.dtype) * norm(sdp.b * units.rows) * norm(ray / units.rows)
-    allowed = xp.where(gain > tolerance * inner(abs(sdp.b), abs(ray)) + dust, tolerance * gain, 0)
-    size, own_size = Scaling.of(sdp).primal + norm(X), norm(sdp.b * units.rows) + norm(X / units.entries)
+    image = sdp.A.adjoint(ray)
+    parts = sdp.b * units.rows, ray / units.rows, X, X / units.entries
+    gain, terms, *squares = inners((sdp.b, ray), (abs(sdp.b), abs(ray)), *((part, part) for part in parts))
+    own_b, own_ray, plain_X, own_X = map(root, squares)
+    dust = DUST * epsilon(sdp.dtype) * own_b * own_ray
+    allowed = xp.where(gain > tolerance * terms + dust, tolerance * gain, 0)
+    size, own_size = Scaling.of(sdp).primal + plain_X, own_b + own_X
 
     def holds(_: Flag) -> Flag:
-        miss = project_cone(sdp, image)
-        return (norm(miss) * size < allowed) & (norm(miss * units.entries) * own_size < SLACK * allowed)
+        inside = project_cone(sdp, image)
+        miss, own_miss = norms(inside, inside * units.entries)
+        return (miss * size < allowed) & (own_miss * own_size < SLACK * allowed)
 
     # The diagonal bounds the miss from below, which nearly always saves the projection.
     found = when(norm(xp.maximum(_diagonal(sdp.layout, image), 0)) * size < allowed, holds, xp.array(False))
@@ -77,10 +81,12 @@ def ray_of_multipliers(
 
 def _ray_of_matrices(sdp: SDP, units: Equilibration, S: Vector, dZ: Vector) -> tuple[Flag, Vector]:
     tolerance, ray = epsilon(sdp.dtype) ** 0.5, project_cone(sdp, dZ)
-    gain, miss = -inner(sdp.c, ray), norm(sdp.project_range(ray))
-    size, own_size = Scaling.of(sdp).dual + norm(S), norm(sdp.c * units.entries) + norm(S * units.entries)
-    found = (miss * size < tolerance * gain) & (gain > tolerance * norm(sdp.c) * norm(ray))
-    found &= norm(sdp.A(ray) * units.rows) * own_size < SLACK * tolerance * gain
+    plain = sdp.project_range(ray), ray, sdp.c, S
+    own = sdp.A(ray) * units.rows, sdp.c * units.entries, S * units.entries
+    gain, *squares = inners((-sdp.c, ray), *((part, part) for part in plain + own))
+    miss, length, plain_C, plain_S, own_miss, own_C, own_S = map(root, squares)
+    found = (miss * (1 + plain_C + plain_S) < tolerance * gain) & (gain > tolerance * plain_C * length)
+    found &= own_miss * (own_C + own_S) < SLACK * tolerance * gain
     return found, jnp.where(found, ratio(ray, gain), 0)
 
 

@@ -102,14 +102,14 @@ def advance(
     def stretch(state: LoopState) -> LoopState:
         clock, recorder, iterate = state.clock, state.recorder, state.iterate
         if settings.thinning:
-            recorder = when(recorder.is_full(clock), lambda full: full.thin(iterate.k), recorder)
+            recorder = recorder.with_room(clock, iterate.k)
         end = jnp.minimum(
             jnp.minimum(_next_multiple(clock, recorder.stride), _next_multiple(clock, CHECK_EVERY)), until
         )
         end = jnp.where(clock == 0, 1, end)  # contradictory constraints are reported at once
 
         live = is_running(iterate)
-        peak_so_far = jnp.where(clock % recorder.stride == 0, -1, iterate.peak.angle)
+        peak_so_far = jnp.where(lax.rem(clock, recorder.stride) == 0, -1, iterate.peak.angle)
         iterate = dataclasses.replace(iterate, peak=iterate.peak._replace(angle=peak_so_far))
         iterate = loop(
             lambda it: is_running(it) & (it.k < end), lambda it: iteration.step(it), iterate, longest_stretch
@@ -122,7 +122,7 @@ def advance(
 
 
 def _next_multiple(clock: Count, period: Count | int) -> Count:
-    return (clock // period + 1) * period
+    return clock - lax.rem(clock, jnp.int32(period)) + period
 
 
 def _look_for_certificate(

@@ -9,7 +9,18 @@ from jax import lax
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import after, in_place, when
-from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, inner, norm, ratio
+from ..base.linalg import (
+    Count,
+    Flag,
+    Scalar,
+    Vector,
+    angle_between,
+    inners,
+    is_short,
+    norms,
+    ratio,
+    root,
+)
 from ..base.status import CODES
 from ..presolve.equilibration import Equilibration
 from ..problem.operator import Multipliers
@@ -38,6 +49,11 @@ class Monitor:
         self.sdp, self.rule, self.tol, self.scaling, self.units = sdp, rule, tol, scaling, units
         self.own = _residuals_in(sdp, None)
         self.reported = self.own if equilibration is None else _residuals_in(sdp, equilibration)
+        # Ahead of the loop its constants fold. For long arrays, the branch that needs it saves their memory.
+        self._local = LocalResidual(sdp, units) if namespace(sdp.b) is jnp and is_short(sdp.c) else None
+
+    def local_residual(self, X: Vector, y: Multipliers, S: Vector) -> Scalar:
+        return (self._local or LocalResidual(self.sdp, self.units))(X, y, S)
 
     def open(self, X: Vector, y: Multipliers, S: Vector, sigma: Scalar, **carried: Any) -> Iterate:
         xp, sdp, residuals = namespace(X), self.sdp, self.residuals(X, y, S)
@@ -68,8 +84,8 @@ class Monitor:
         """`jumped` says whether the accelerator was due in this iteration."""
         own = _of_move(self.own, move, sigma)
         residuals = own if self.reported is self.own else _of_move(self.reported, move, sigma)
-        dX = norm(move.X - old.X)
-        measures = self._measures(old, move, residuals, dX)
+        dX, size = norms(move.X - old.X, lax.stop_gradient(move.Z))
+        measures = self._measures(old, move, residuals, dX, size)
         shares = _gap_shares(self.sdp, move.X, move.y, move.primal_error)
         of_step = measures.dX, measures.dS, measures.dZ, measures.angle
         feedback = Feedback(old.k + 1, old.next_sigma, own.r_p, own.r_d, *shares, jumped, *of_step)
@@ -97,7 +113,8 @@ class Monitor:
             splitting_state=move.splitting_state,
         )
 
-    def _measures(self, old: Iterate, move: Move, residuals: Residuals, dX: Scalar) -> Measures:
+    def _measures(self, old: Iterate, move: Move, residuals: Residuals, dX: Scalar, size: Scalar) -> Measures:
+        """`size` is ‖Z‖."""
         scaling = self.scaling
         steps = lax.stop_gradient((move.dZ, move.step, old.dZ, old.measures.dZ * scaling.primal))
         return Measures(
@@ -108,7 +125,7 @@ class Monitor:
             dS=move.dS / scaling.dual,
             angle=angle_between(*steps),
             sigma=old.next_sigma,
-            angle_floor=lax.stop_gradient(ratio(epsilon(dX.dtype) * norm(move.Z), move.step)),
+            angle_floor=lax.stop_gradient(ratio(epsilon(dX.dtype) * size, move.step)),
         )
 
     def _status(
@@ -122,7 +139,7 @@ class Monitor:
         (X, S), y, measures = lax.stop_gradient((pair, y, measures))
         converged = when(
             (measures.r_max < self.tol) & (old.code == CODES["running"]),
-            lambda _: shortfall(measures.r_max, LocalResidual(self.sdp, self.units)(X, y, S)) < self.tol,
+            lambda _: shortfall(measures.r_max, self.local_residual(X, y, S)) < self.tol,
             jnp.array(False),
         )
         code = jnp.where(_usable(next_sigma), CODES["running"], CODES["invalid_sigma"])
@@ -134,17 +151,18 @@ class Monitor:
 def _residuals_in(sdp: SDP, equilibration: Equilibration | None) -> Callable[..., Residuals]:
     """From errors on `sdp` to r_p, r_d and r_g, of `sdp` itself or of the problem before `equilibration`."""
     rows, entries, objective = (1.0, 1.0, 1.0) if equilibration is None else equilibration.error_factors()
-    sizes = norm(rows * sdp.b), norm(entries * sdp.c)
+    b_size, c_size = norms(rows * sdp.b, entries * sdp.c)
 
     def residuals(
         X: Vector, y: Multipliers, error: Multipliers, moved: Vector, Z: Any, sigma: Any
     ) -> Residuals:
         """`moved` is σ(𝒜*y + S − C). Read off a step to Z, it holds only down to the rounding of Z."""
-        dual = norm(entries * moved)
-        if Z is not None:
-            dual = jnp.maximum(dual, lax.stop_gradient(epsilon(Z.dtype) * norm(entries * Z)) / 8)
-        objectives = objective * inner(sdp.c, X), objective * inner(sdp.b, y)
-        return Residuals.of((norm(rows * error), dual / sigma), sizes, *objectives)
+        errors = [rows * error, entries * moved] + ([] if Z is None else [entries * lax.stop_gradient(Z)])
+        cost, gain, *squares = inners((sdp.c, X), (sdp.b, y), *((part, part) for part in errors))
+        primal, dual, *size = map(root, squares)
+        if size:
+            dual = jnp.maximum(dual, epsilon(dual.dtype) * size[0] / 8)
+        return Residuals.of((primal, dual / sigma), (b_size, c_size), objective * cost, objective * gain)
 
     return residuals
 
@@ -169,8 +187,8 @@ def _best(old: Iterate, settled: Flag) -> Snapshot | None:
 
 def _gap_shares(sdp: SDP, X: Vector, y: Multipliers, primal_error: Multipliers) -> tuple[Scalar, Scalar]:
     """The primal and dual shares of r_g."""
-    primal, dual = inner(sdp.c, X), inner(sdp.b, y)
-    size, primal_share = 1 + jnp.abs(primal) + jnp.abs(dual), inner(y, primal_error)
+    primal, dual, primal_share = inners((sdp.c, X), (sdp.b, y), (y, primal_error))
+    size = 1 + jnp.abs(primal) + jnp.abs(dual)
     return jnp.abs(primal_share) / size, jnp.abs(primal - dual - primal_share) / size
 
 

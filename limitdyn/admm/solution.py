@@ -17,7 +17,7 @@ from ..base.text import shown, summary
 from ..presolve.step import Rays
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, as_stated
-from .convergence import LocalResidual, shortfall
+from .convergence import shortfall
 from .history import History
 from .loop import LoopState, Settings
 from .state import Snapshot
@@ -102,9 +102,10 @@ class Outcome(NamedTuple):
 
 def outcome_of(sdp: SDP, settings: Settings, state: LoopState) -> Outcome:
     """Where ADMM on `sdp` stands."""
-    (X, y, S, measures), rays = settings.iteration(sdp).result(state.iterate), state.rays
+    iteration = settings.iteration(sdp)
+    (X, y, S, measures), rays = iteration.result(state.iterate), state.rays
     X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
-    r_local = LocalResidual(sdp, settings.units)(X, y, S)
+    r_local = iteration.monitor.local_residual(X, y, S)
     if settings.equilibration is not None:
         (X, y, S), rays = settings.equilibration.restore(X, y, S), settings.equilibration.restore_ray(rays)
     return Outcome(Snapshot(X, y, S, measures), r_local, state.iterate.code, rays)

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Float
 from ..base import arrays
 from ..base.backend import namespace
 from ..base.compiling import jit_by_size
-from ..base.linalg import Scalar, Vector, inner, norm
+from ..base.linalg import Scalar, Vector, inners, root
 from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
@@ -72,8 +72,10 @@ def kkt_residuals(sdp: SDP, X: Matrix, y: Multipliers, S: Matrix) -> Residuals:
 
 
 def residuals_of(sdp: SDP, X: Vector, y: Multipliers, S: Vector) -> Residuals:
-    errors = norm(sdp.A(X) - sdp.b), norm(sdp.A.adjoint(y) + S - sdp.c)
-    return Residuals.of(errors, (norm(sdp.b), norm(sdp.c)), inner(sdp.c, X), inner(sdp.b, y))
+    parts = sdp.A(X) - sdp.b, sdp.A.adjoint(y) + S - sdp.c, sdp.b, sdp.c
+    cost, gain, *squares = inners((sdp.c, X), (sdp.b, y), *((part, part) for part in parts))
+    primal, dual, b_size, c_size = map(root, squares)
+    return Residuals.of((primal, dual), (b_size, c_size), cost, gain)
 
 
 def as_sigma(sigma: Sigma, sdp: SDP) -> Scalar:

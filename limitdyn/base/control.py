@@ -15,7 +15,8 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .backend import HOST_TYPES, namespace
-from .linalg import Flag
+from .linalg import Flag, is_short
+from .pruning import pruned_while
 
 Carry = TypeVar("Carry")
 
@@ -57,7 +58,7 @@ def when(flag: Flag, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
 def while_loop(condition: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
     """JAX's loop if the carry has any of JAX's arrays, and otherwise Python's."""
     if namespace(*filter(eqx.is_array, jax.tree.leaves(carry))) is jnp:
-        return lax.while_loop(condition, body, carry)
+        return pruned_while(condition, body, carry)
     while condition(carry):
         carry = body(carry)
     return carry
@@ -96,15 +97,16 @@ def in_place(flag: Flag, update: Callable[[Any, Carry], Carry], inputs: Any, car
         flag, tied = lax.optimization_barrier((pair[0], inputs))
         return ~flag, update(tied, pair[1])
 
-    return lax.while_loop(lambda pair: pair[0], once, (flag, carry))[1]
+    return pruned_while(lambda pair: pair[0], once, (flag, carry))[1]
 
 
 def after(value: Array, earlier: Array) -> Array:
     """`value`, made to depend on `earlier`, which must not be NaN.
 
     A loop copies an array that it replaces unless the new one provably comes after every use of the old.
+    A short one is copied sooner than it is tied.
     """
-    return jnp.where(jnp.isnan(earlier), jnp.nan, value)
+    return value if is_short(value) else jnp.where(jnp.isnan(earlier), jnp.nan, value)
 
 
 def plain_while(

@@ -1,8 +1,10 @@
 """Small dense operations on vectors and on stacks of matrices, in NumPy or JAX."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +20,9 @@ Scalar = Float[AnyArray, ""]
 Count = Int[AnyArray, ""]
 Flag = Bool[AnyArray, ""]
 
+_SHORT = 1024  # entries, up to which starting a kernel costs about as much as its work
+_ONE_KERNEL = 32  # terms, from which XLA splits a lone sum into three kernels
+
 
 def matmul(*factors: Array) -> Array:
     """The product at full precision: accelerators would round float32 factors to 8 or 11 bits."""
@@ -26,16 +31,82 @@ def matmul(*factors: Array) -> Array:
     return functools.reduce(functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST), factors)
 
 
+def is_short(array: AnyArray) -> bool:
+    """Whether the number of kernels that touch this array matters more than their speed and memory."""
+    return array.size <= _SHORT
+
+
 def inner(a: AnyArray, b: AnyArray) -> Scalar:
     return np.vdot(a, b) if namespace(a, b) is np else jnp.sum(a * b)
 
 
+def inners(*pairs: tuple[AnyArray, AnyArray]) -> list[Scalar]:
+    """The inner product of each pair. In JAX the short ones of one shape share a kernel."""
+    if namespace(*(array for pair in pairs for array in pair)) is np:
+        return [np.vdot(a, b) for a, b in pairs]
+    return _jitted_inners(pairs)
+
+
 def norm(a: Array) -> Scalar:
     """The Frobenius norm, with gradient zero at zero instead of NaN."""
-    square = inner(a, a)
-    if namespace(square) is np:
-        return square**0.5
-    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+    return np.vdot(a, a) ** 0.5 if namespace(a) is np else root(*inners((a, a)))
+
+
+def norms(*arrays: Array) -> list[Scalar]:
+    """The `norm` of each array, from one call of `inners`."""
+    return [root(square) for square in inners(*((array, array) for array in arrays))]
+
+
+def largest(values: AnyArray) -> Scalar:
+    """The largest modulus, or zero if there is none. It is not for differentiating."""
+    xp = namespace(values)
+    if xp is np or values.size <= _ONE_KERNEL or not is_short(values):
+        return xp.max(xp.abs(values), initial=0)
+    return lax.max(*_reduced(lax.max, (values, -values)))
+
+
+def root(square: Scalar) -> Scalar:
+    """The square root, with gradient zero at zero."""
+    return square**0.5 if namespace(square) is np else _root(square)
+
+
+@jax.custom_jvp
+def _root(square: Scalar) -> Scalar:
+    return lax.sqrt(square)
+
+
+_root.defjvps(lambda change, value, _: change * ratio(0.5, value))
+
+
+@jax.jit
+def _jitted_inners(pairs: tuple[tuple[Array, Array], ...]) -> list[Scalar]:
+    terms = [a * b for a, b in pairs]
+    sums: dict[int, Scalar] = {}
+    for kind in dict.fromkeys((term.shape, term.dtype) for term in terms):
+        alike = {place: term for place, term in enumerate(terms) if (term.shape, term.dtype) == kind}
+        sums.update(zip(alike, _sums(*alike.values()), strict=True))
+    return [sums[place] for place in range(len(terms))]
+
+
+@jax.custom_jvp
+def _sums(*terms: Array) -> list[Scalar]:
+    """The sum of each array. A reduction of several operands stays one kernel, so a lone one gets a twin."""
+    first, *others = terms
+    if not is_short(first) or first.dtype != np.float64 or (first.size <= _ONE_KERNEL and not others):
+        return [jnp.sum(term) for term in terms]
+    if others:
+        return list(_reduced(lax.add, terms))
+    total, negated = _reduced(lax.add, (first, -first))
+    return [lax.max(total, -negated)]
+
+
+_sums.defjvp(lambda terms, changes: (_sums(*terms), [jnp.sum(change) for change in changes]))
+
+
+def _reduced(combine: Callable, operands: tuple[Array, ...]) -> tuple[Scalar, ...]:
+    """Each of the operands, which have one shape, combined to a number from zero."""
+    zeros = (np.zeros((), operands[0].dtype),) * len(operands)
+    return lax.reduce(operands, zeros, lambda *sides: tuple(map(combine, *sides)), range(operands[0].ndim))
 
 
 def ratio(numerator: Array | float, denominator: Array) -> Array:

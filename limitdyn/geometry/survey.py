@@ -41,7 +41,7 @@ class Survey:
             raise InputError("reading the central path needs float64 data")
         self._stop, units = stop, equilibrate(sdp)
         self.original, self.units, self.host = sdp, to_numpy(units), on_host(sdp)
-        self.sdp = self.units.apply(self.host, to_numpy(equilibrated_gram(sdp, units)))
+        self.sdp = self.units.apply(self.host, to_numpy(equilibrated_gram(sdp.A, units)))
         self._sides: dict[int, Side] = {}
 
     def of_another(self, sdp: SDP) -> "Survey":

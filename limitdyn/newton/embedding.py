@@ -13,7 +13,7 @@ from jaxtyping import Array
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.eigen import eigh
-from ..base.linalg import Scalar, Vector, inner, norm, ratio, symmetrise
+from ..base.linalg import Scalar, Vector, inner, largest, norm, ratio, symmetrise
 from ..problem.blocks import Diagonal, Layout, Stack
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
@@ -129,5 +129,5 @@ def warm_point(problem: Embedding, X: Vector, y: Multipliers, S: Vector) -> Poin
 
 
 def _size_of(data: Array) -> Scalar:
-    largest = abs(data).max(initial=0)
-    return largest + (largest == 0)
+    size = largest(data)
+    return size + (size == 0)

@@ -13,7 +13,7 @@ from ..admm.steps import project_cone, residuals_of
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import select, when, while_loop
-from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, norm, put, ratio
+from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, norm, norms, put, ratio
 from ..base.status import CODES
 from ..presolve.equilibration import Equilibration
 from ..presolve.step import Rays
@@ -65,10 +65,11 @@ class CentralPath:
     def __init__(self, sdp: SDP, units: Equilibration, problem: Embedding, tol: Scalar, plan: Plan | None):
         self.sdp, self.units, self.problem, self.tol, self.plan = sdp, units, problem, tol, plan
         self.xp, self.local_residual = namespace(problem.c), LocalResidual(sdp, units)
+        self._cold = cold_point(problem)
 
     def start(self, sigma: Scalar, near: tuple[Vector, Multipliers, Vector] | None = None) -> PathState:
         """From cold, or `near` a point of the original problem. σ is only reported."""
-        xp, point = self.xp, cold_point(self.problem)
+        xp, point = self.xp, self._cold
         warm, zero = xp.array(False), xp.zeros_like(sigma)
         if near is not None:
             warm = self.local_residual(*near) < _TOO_FAR
@@ -119,7 +120,7 @@ class CentralPath:
 
     def _accept(self, old: PathState, step: Step) -> PathState:
         xp, point = self.xp, step.point
-        sound = xp.isfinite(norm(point.X) + norm(point.S) + norm(point.y) + xp.sum(point.scaled))
+        sound = xp.isfinite(sum(norms(point.X, point.S, point.y, point.scaled)))
         point = select(sound, point, old.attempt.point)
         measures, dZ = _motion(old, point)
         outcome = self._outcome(self._restored(point), measures)
@@ -140,7 +141,7 @@ class CentralPath:
         mu = complementarity(self.problem.layout, point) / point.tau**2 * self.units.primal * self.units.dual
         cold = stuck & attempt.warm
         return PathState(
-            attempt=when(cold, lambda _: _fresh(cold_point(self.problem), ~cold), attempt),
+            attempt=select(cold, _fresh(self._cold, ~cold), attempt),
             best=best._replace(code=code.astype(xp.int32), rays=self.units.restore_ray(rays)),
             steps=steps,
             shift=xp.where(cold, epsilon(mu.dtype), old.shift),
@@ -165,7 +166,7 @@ class CentralPath:
     def _judged(self, old: Attempt, point: Point, error: Scalar, miss: Scalar) -> Attempt:
         """On the way to a ray or a distant solution the error grows, and only the residual shows progress."""
         xp = self.xp
-        now = xp.array([error, sum(map(norm, self.problem.residuals(point)))])
+        now = xp.array([error, sum(norms(*self.problem.residuals(point)))])
         better = now < 0.9 * old.least
         return Attempt(
             point,

@@ -3,7 +3,7 @@
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import select, when
-from ..base.linalg import Count, Scalar, Vector, inner, norm, ratio
+from ..base.linalg import Count, Scalar, Vector, inners, ratio, root
 from ..base.status import CODES
 from ..presolve.log_fit import Data
 from ..presolve.outliers import crosses_bound
@@ -23,11 +23,14 @@ def certify_point(
     xp, A, eps = namespace(point.y), problem.constraints.A, epsilon(point.y.dtype)
 
     def measure(data: Vector, ray: Vector, image: Vector, kappa: Scalar | float) -> tuple[Scalar, Vector]:
-        gain = inner(data, ray)
+        gain, terms, *squares = inners(
+            (data, ray), (abs(data), abs(ray)), (data, data), (ray, ray), (image, image)
+        )
+        data_size, ray_size, image_size = map(root, squares)
         # κ is the sum of the two gains. Near a huge solution they cancel.
-        noise = eps**0.5 * inner(xp.abs(data), xp.abs(ray)) + DUST * eps * norm(data) * norm(ray)
+        noise = eps**0.5 * terms + DUST * eps * data_size * ray_size
         real = (gain > noise) & (2 * kappa > gain)
-        miss = norm(image) * norm(data) / gain
+        miss = image_size * data_size / gain
         return xp.where(real & ~xp.isnan(miss), miss, xp.inf), ratio(ray, gain)
 
     no_X, y = measure(problem.b, point.y, A.add_adjoint(point.S, point.y), point.kappa)

@@ -13,20 +13,21 @@ c = Rᵀ(C − 𝒜*y/τ)R in its place.
 import operator
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.control import select, while_loop
 from ..base.eigen import eigh
-from ..base.linalg import Count, Flag, Scalar, Vector, inner, norm, symmetrise
+from ..base.linalg import Count, Flag, Scalar, Vector, inners, root, symmetrise
 from ..problem.blocks import Layout, Stack
 from ..problem.operator import Multipliers
 from ..problem.pools import Pool
 from .boundary import cholesky, is_estimated, least_eigenvalue
 from .embedding import Embedding, Point, complementarity, completed, diagonal_matrix, on_cones
 from .metric import product
-from .system import System
+from .system import LinearSolution, System
 
 _WANTED, _TOLERATED = 1e-2, 0.2  # errors of a direction, as shares of the primal residual
 _RETREAT, _MOST_RETREATS = 0.8, 20
@@ -49,6 +50,12 @@ class Step(NamedTuple):
     free_ray: Vector  # huge, and a certificate, if the equations of the free variables contradict each other
 
 
+class _Rounds(NamedTuple):
+    best: Direction
+    predicted: Scalar  # the predictor's reach, at most one
+    done: Count
+
+
 class _Equations:
     """The linearisation at a point: all that the directions of one step share."""
 
@@ -63,17 +70,29 @@ class _Equations:
             layout.outer(operator.mul, scaled**-0.5),
         )
         self.c = (Lambda + self.scaled_dual) / tau
-        self.gap = kappa + inner(Lambda, Lambda) / tau + inner(self.dual, point.X) / tau
-        self.rounding = 16 * epsilon(tau.dtype) * norm(point.X)
-        self.enough = _WANTED * norm(self.primal) + self.rounding / 16
+        of_Lambda, of_dual, *squares = inners(
+            (Lambda, Lambda), (self.dual, point.X), (point.X, point.X), (self.primal, self.primal)
+        )
+        size, self.primal_size = map(root, squares)
+        self.gap = kappa + of_Lambda / tau + of_dual / tau
+        self.rounding = 16 * epsilon(tau.dtype) * size
+        self.enough = _WANTED * self.primal_size + self.rounding / 16
         # Likewise X/τ is taken out of the solution, which leaves a small right-hand side in place of b.
         X = Lambda + _free_part(layout, point, point.X, -2)
         moved = system.solve(-self.c - Lambda / tau, self.primal / tau, self.enough / tau)
         self.along_tau = moved._replace(x=moved.x + X / tau)
-        self.curvature = inner(problem.b, self.along_tau.y) - inner(self.c, self.along_tau.x) + kappa / tau
+        self.curvature = self._gain(self.along_tau) + kappa / tau
+
+    def _gain(self, move: LinearSolution) -> Scalar:
+        """bᵀy − ⟨c, x⟩."""
+        of_y, of_x = inners((self.problem.b, move.y), (self.c, move.x))
+        return of_y - of_x
 
     def direction(self, centring: Scalar | float, last: Direction | None, trust: Scalar | float) -> Direction:
-        """Towards `centring`·μ, with Mehrotra's correction for the second-order terms of `last`, if any."""
+        """Towards `centring`·μ, with Mehrotra's correction for the second-order terms of `last`.
+
+        Without that, or without `trust` in it, the direction is a predictor, and is not refined.
+        """
         problem, layout, along_tau = self.problem, self.problem.layout, self.along_tau
         (_, y, S, tau, kappa, _, _), eta = self.point, 1 - centring
         # Λ∘h = centring·μI − Λ² − trust·dx∘ds, in the symmetrised product.
@@ -81,9 +100,9 @@ class _Equations:
         if last is not None:
             wanted = centring * self.mu * self.identity - trust * _second_order(layout, last)
             h, h_tau = h + on_cones(layout, wanted / self.means), h_tau - trust * last.dtau * last.dkappa
-            enough = self.enough
+            enough = namespace(h).where(trust == 0, np.inf, self.enough)
         fixed = self.system.solve(h - eta * self.scaled_dual, eta * self.primal, enough)
-        pull = eta * self.gap + h_tau / tau - inner(problem.b, fixed.y) + inner(self.c, fixed.x)
+        pull = eta * self.gap + h_tau / tau - self._gain(fixed)
         dtau = pull / self.curvature
         dx, dy = fixed.x + dtau * along_tau.x, fixed.y + dtau * along_tau.y
         dS = problem.constraints.A.add_adjoint(eta * self.dual + dtau / tau * (S + self.dual), -dy)
@@ -101,26 +120,37 @@ def newton_step(problem: Embedding, point: Point, system: System) -> Step:
     chosen, predicted = _best_direction(equations)
     # Stay further from the boundary while the steps are short.
     fraction = 0.9 + 0.09 * namespace(predicted).minimum(predicted, chosen.reach)
-    accurate = chosen.error <= _TOLERATED * norm(equations.primal) + equations.rounding
+    accurate = chosen.error <= _TOLERATED * equations.primal_size + equations.rounding
     free_ray = _free_part(layout, point, equations.along_tau.x)
     return Step(_move(layout, point, equations.Lambda, chosen, fraction), accurate, free_ray)
 
 
 def _best_direction(equations: _Equations) -> tuple[Direction, Scalar]:
     """The predictor's corrector, corrected again if it falls short. Also the predictor's reach."""
-    xp, predictor = namespace(equations.c), equations.direction(0.0, None, 0.0)
-    predicted = xp.minimum(predictor.reach, 1)
+    xp = namespace(equations.c)
 
-    def improve(carry: tuple[Direction, Count]) -> tuple[Direction, Count]:
-        last, number = carry
-        trust = xp.where(number == 0, 1, xp.minimum(1.5 * last.reach, 1))
+    def improve(carry: _Rounds) -> _Rounds:
+        last, predicted, done = carry
+        trust = xp.where(done == 0, 0, xp.where(done == 1, 1, xp.minimum(1.5 * last.reach, 1)))
         new = equations.direction((1 - predicted) ** 3, last, trust)
-        return select((number == 0) | (new.reach > last.reach), new, last), number + 1
+        predicted = select(done == 0, xp.minimum(new.reach, 1), predicted)
+        return _Rounds(select((done < 2) | (new.reach > last.reach), new, last), predicted, done + 1)
 
-    def worth_more(carry: tuple[Direction, Count]) -> Flag:
-        return (carry[1] == 0) | ((carry[1] == 1) & (carry[0].reach < 1))
+    def worth_more(carry: _Rounds) -> Flag:
+        return (carry.done < 2) | ((carry.done == 2) & (carry.best.reach < 1))
 
-    return while_loop(worth_more, improve, (predictor, xp.int32(0)))[0], predicted
+    return while_loop(worth_more, improve, _first_rounds(equations))[:2]
+
+
+def _first_rounds(equations: _Equations) -> _Rounds:
+    """The rounds before the loop: on the host the predictor, and in JAX none, to compile one direction."""
+    xp, (X, y, _, tau, *_) = namespace(equations.c), equations.point
+    if xp is np:
+        predictor = equations.direction(0.0, None, 0.0)
+        return _Rounds(predictor, np.minimum(predictor.reach, 1), np.int32(1))
+    flat, number = xp.zeros_like(X), xp.zeros_like(tau)
+    still = Direction(flat, xp.zeros_like(y), flat, flat, number, number, number, number)
+    return _Rounds(still, number + 1, xp.int32(0))
 
 
 def _second_order(layout: Layout, step: Direction) -> Vector:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool
 from ..base.backend import namespace, pytree
 from ..base.control import when
 from ..base.krylov import conjugate_gradient
-from ..base.linalg import AnyArray, Scalar, Vector, inner, norm
+from ..base.linalg import AnyArray, Scalar, Vector, inner, inners, norm
 from ..problem.blocks import Layout
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
@@ -117,7 +117,7 @@ class RangeSystem(System):
 
         def curve(p: Vector) -> tuple[Multipliers, Scalar]:
             conic = p[: size - self.constraints.free]
-            return self.apply(p[:size]), inner(conic, conic)
+            return self.apply(p[:size]), inners((conic, conic))[0]
 
         start = xp.concatenate(first[:2])
         both, error = conjugate_gradient(

@@ -12,20 +12,21 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from ..base.arrays import epsilon, is_traced, on_device
 from ..base.backend import namespace, pytree, to_numpy
 from ..base.control import fori_loop, when
-from ..base.linalg import Flag, Scalar, Vector, ratio
+from ..base.derivatives import held
+from ..base.linalg import Flag, Scalar, Vector, largest, ratio
 from ..base.memo import remembered
 from ..problem.blocks import Diagonal, Layout
 from ..problem.factorise import dense_gram, sparse_gram
 from ..problem.gram import Gram
-from ..problem.operator import DenseOperator, Multipliers, Operator
+from ..problem.operator import DenseOperator, HostOperator, Multipliers, Operator
 from ..problem.sdp import SDP, on_host
-from .log_fit import Data, fit_logarithms
-from .outliers import core_of
+from .log_fit import Data, fit_logarithms, fixes_units
+from .outliers import core_of, without_idle_costs, without_idle_slacks
 from .step import Rays
 
 _EVEN, _PLAUSIBLE = 32.0, 2.0**16  # ratios of the largest entry to the smallest
@@ -87,12 +88,14 @@ class Equilibration:
         """Those that restore an error in 𝒜X = b, one in 𝒜*y + S = C, and an objective."""
         return self.primal / self.rows, self.dual / self.entries, self.primal * self.dual
 
-    def split(self) -> tuple["Equilibration", "Equilibration"]:
-        """As two changes in turn: all but the congruence, which needs no new factor of 𝒜𝒜*, and then that."""
+    def split(self, congruence: Diagonal | None = None) -> tuple["Equilibration", "Equilibration"]:
+        """As two changes in turn: one with this `congruence` for D, by default I, and then the rest of D."""
         ones = namespace(self.rows).ones_like
+        congruence = ones(self.diagonal) if congruence is None else congruence
+        rest = self.diagonal / congruence
         return (
-            dataclasses.replace(self, diagonal=ones(self.diagonal)),
-            Equilibration(ones(self.rows), self.diagonal, ones(self.primal), ones(self.dual), self.layout),
+            dataclasses.replace(self, diagonal=congruence),
+            Equilibration(ones(self.rows), rest, ones(self.primal), ones(self.dual), self.layout),
         )
 
 
@@ -109,6 +112,8 @@ def equilibrate(sdp: SDP, swept: bool = True, fitted: bool = False) -> Equilibra
         return _after(*lax.stop_gradient((sdp.origin.congruence, sdp.A, sdp.b, sdp.c)), sdp.layout)
     fitted = fitted or is_fitted(sdp)
     if is_traced(sdp.A, sdp.b, sdp.C):
+        if known := known_units(sdp):
+            return _completed(known, sdp, swept=True)
         return _compiled(*lax.stop_gradient((sdp.A, sdp.b, sdp.c, sdp.gram.row_norms)), sdp.layout)
     host = on_host(sdp, np.float64)
     with np.errstate(all="ignore"):  # data that overflow end in a status, as they would unscaled
@@ -117,20 +122,71 @@ def equilibrate(sdp: SDP, swept: bool = True, fitted: bool = False) -> Equilibra
         return jax.tree.map(lambda factors: on_device(factors, sdp.dtype), units)
 
 
+def units_for_judging(sdp: SDP) -> Equilibration:
+    """The units for a method that runs on the data as given. It can do without a traced idle bound's."""
+    if is_traced(sdp.b, sdp.C) and (known := known_units(sdp)):
+        return _completed(known, sdp, swept=False)
+    return equilibrate(sdp)
+
+
+def known_units(sdp: SDP) -> Equilibration | None:
+    """The units of the concrete data alone, from the host. None unless they fix that of every variable."""
+    if is_traced(sdp.A, sdp.gram) or (sdp.origin is not None and sdp.origin.congruence is not None):
+        return None
+    b, C = (None if is_traced(part) else part for part in (sdp.b, sdp.C))
+    return _known(sdp.A, b, C, sdp.gram.row_norms, sdp.layout)
+
+
 def is_fitted(sdp: SDP) -> bool:
     """Whether a model's front end has put this problem in the units of its solution."""
     return sdp.origin is not None and sdp.origin.fitted
 
 
 @remembered
-def equilibrated_gram(sdp: SDP, units: Equilibration) -> Gram | None:
-    """The solve with 𝒜′𝒜′*, if the congruence changes it. Factoring is host work: None under a trace."""
-    if is_traced(units) or np.all(np.asarray(units.diagonal) == 1):
+def equilibrated_gram(A: Operator, units: Equilibration) -> Gram | None:
+    """The solve with 𝒜′𝒜′*, if the congruence changes it. Factoring is host work, for concrete arguments."""
+    units, dtype = to_numpy(units), units.rows.dtype
+    if np.all(units.diagonal == 1):
         return None
-    A = to_numpy(units).data(on_host(sdp, np.float64))[0].to_scipy()
-    return (
-        dense_gram(A.toarray(), sdp.dtype) if isinstance(sdp.A, DenseOperator) else sparse_gram(A, sdp.dtype)
-    )
+    scaled = _scaled(HostOperator(A.to_scipy()), units.rows, units.entries).to_scipy()
+    return dense_gram(scaled.toarray(), dtype) if isinstance(A, DenseOperator) else sparse_gram(scaled, dtype)
+
+
+@remembered
+def _known(
+    A: Operator, b: Multipliers | None, C: Any, row_norms: Multipliers, layout: Layout
+) -> Equilibration | None:
+    """A b or C that is None counts as zero."""
+    norms = np.asarray(row_norms)
+    b = np.zeros(len(norms)) if b is None else np.asarray(b, float)
+    c = np.zeros(layout.size) if C is None else layout.unwrap(to_numpy(C)).astype(float)
+    data = Data(HostOperator(A.to_scipy()), b, c, layout)
+    with np.errstate(all="ignore"):
+        if not fixes_units(core_of(data, norms, epsilon(norms.dtype)).data):
+            return None
+        return jax.tree.map(lambda factors: on_device(factors, norms.dtype), _without_outliers(data, norms))
+
+
+def _completed(known: Equilibration, sdp: SDP, swept: bool) -> Equilibration:
+    """The `known` units with those of a traced b or C. If `swept`, with those of its idle bounds too."""
+    data = held(Data(sdp.A, sdp.b, sdp.c, sdp.layout))
+    return _on_sides(known, data, (is_traced(sdp.b), is_traced(sdp.C)), swept)
+
+
+@eqx.filter_jit
+def _on_sides(known: Equilibration, data: Data, sides: tuple[bool, bool], swept: bool) -> Equilibration:
+    A, b, c = _scaled(data.A, known.rows, known.entries), data.b * known.rows, data.c * known.entries
+    own, eps, ones = Data(A, b, c, data.layout), epsilon(b.dtype), data.xp.ones_like
+    rest = dataclasses.replace(known, rows=ones(known.rows), diagonal=ones(known.diagonal))
+    if sides[0]:
+        b, slacks = without_idle_slacks(own, abs(b), eps) if swept else (b, None)
+        rest = dataclasses.replace(rest, primal=_scalar_unit(b))
+        rest = rest if slacks is None else _with_slacks(rest, A, slacks)
+    if sides[1]:
+        c, costs = without_idle_costs(own, abs(c), eps) if swept else (c, None)
+        rest = dataclasses.replace(rest, dual=_scalar_unit(c))
+        rest = rest if costs is None else _with_costs(rest, costs)
+    return dataclasses.replace(rest, rows=known.rows * rest.rows, diagonal=known.diagonal * rest.diagonal)
 
 
 @eqx.filter_jit
@@ -151,19 +207,44 @@ def _after(congruence: Diagonal, A: Operator, b: Multipliers, c: Vector, layout:
 
 def _without_outliers(data: Data, row_norms: Multipliers, fitted: bool = False) -> Equilibration:
     """The units of the core, in which the variable of each idle bound then takes the bound for its unit."""
-    xp, (core, slacks, costs, void) = data.xp, core_of(data, row_norms, epsilon(row_norms.dtype))
+    core, slacks, costs, void = core_of(data, row_norms, epsilon(row_norms.dtype))
     units = _within_groups(core) if fitted else _equilibrate(core)
-    squares = xp.where(slacks > 0, slacks / units.primal, ratio(units.dual, costs))
+    units = _with_slacks(_with_costs(units, costs), core.A, slacks)
+    return dataclasses.replace(units, diagonal=data.xp.where(void, _MUTED, units.diagonal))
+
+
+def _with_costs(units: Equilibration, costs: Vector) -> Equilibration:
+    """`units`, in which each of these idle bounds on the diagonal of C is one."""
+    return _with_squares(units, ratio(units.dual, units.layout.diagonal(costs)))
+
+
+def _with_slacks(units: Equilibration, A: Any, slacks: Vector) -> Equilibration:
+    """`units`, in which each of these values of slack variables is one, and their rows do not grow by it."""
+    xp, values = namespace(slacks), units.layout.diagonal(slacks)
+    units = _with_squares(units, values / units.primal)
+    grown = units.layout.outer(xp.multiply, xp.where(values > 0, units.diagonal, 0))
+    rows = units.rows / _unit_of(xp, xp.maximum(_scaled(A, units.rows, grown).largest()[0], 1), 0)
+    return dataclasses.replace(units, rows=rows)
+
+
+def _with_squares(units: Equilibration, squares: Diagonal) -> Equilibration:
+    """`units`, with D² near `squares` where those are positive."""
+    xp = namespace(squares)
     diagonal = xp.where(squares > 0, power_of_two(xp, xp.log2(squares) / 2), units.diagonal)
-    diagonal = xp.where(void, _MUTED, diagonal)
-    grown = core.layout.outer(xp.multiply, xp.where(slacks > 0, diagonal, 0))
-    rows = units.rows / _unit_of(xp, xp.maximum(_scaled(core.A, units.rows, grown).largest()[0], 1), 0)
-    return dataclasses.replace(units, rows=rows, diagonal=diagonal)
+    return dataclasses.replace(units, diagonal=diagonal)
 
 
 def _equilibrate(data: Data) -> Equilibration:
     A, b, c, layout = data
-    xp = data.xp
+    xp, diagonal = data.xp, _balance(data)
+    entries = layout.outer(xp.multiply, diagonal)
+    rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
+    return Equilibration(rows, diagonal, _scalar_unit(b * rows), _scalar_unit(c * entries), layout)
+
+
+def _balance(data: Data) -> Diagonal:
+    """The congruence under which the variables are of one size."""
+    xp, b = data.xp, data.b
 
     def balanced(start: Diagonal) -> Diagonal:
         factors = when(
@@ -174,11 +255,11 @@ def _equilibrate(data: Data) -> Equilibration:
         logs = xp.log2(_ruiz(data, *factors))
         return power_of_two(xp, xp.where(xp.ptp(logs) <= _MILD_DIAGONAL, 0, logs - xp.mean(logs)))
 
-    diagonal = when(~_is_even(data), balanced, xp.ones(layout.order, b.dtype))
-    entries = layout.outer(xp.multiply, diagonal)
-    rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
-    primal, dual = (_unit_of(xp, _largest(xp, part), _MILD_SCALARS) for part in (b * rows, c * entries))
-    return Equilibration(rows, diagonal, primal, dual, layout)
+    return when(~_is_even(data), balanced, xp.ones(data.layout.order, b.dtype))
+
+
+def _scalar_unit(values: Array) -> Scalar:
+    return _unit_of(namespace(values), largest(values), _MILD_SCALARS)
 
 
 def _within_groups(data: Data) -> Equilibration:
@@ -187,7 +268,7 @@ def _within_groups(data: Data) -> Equilibration:
     one = xp.ones((), data.b.dtype)
     ones = xp.ones_like(data.b)
     logs = xp.log2(_ruiz(data, ones, xp.ones(data.layout.order, one.dtype), ceiling=1))
-    diagonal = power_of_two(xp, xp.where(_largest(xp, logs) <= _MILD_DIAGONAL / 2, 0, logs))
+    diagonal = power_of_two(xp, xp.where(largest(logs) <= _MILD_DIAGONAL / 2, 0, logs))
     by_row = _scaled(data.A, ones, data.layout.outer(xp.multiply, diagonal)).largest()[0]
     rows = 1 / _unit_of(xp, xp.maximum(by_row, xp.abs(data.b)), _MILD_ROWS)
     return Equilibration(rows, diagonal, one, one, data.layout)
@@ -197,22 +278,21 @@ def _is_sound(data: Data) -> Flag:
     """Whether the author has balanced 𝒜 already. Then its small entries must not be fitted."""
     xp, (by_row, by_entry) = data.xp, data.A.largest()
     by_variable, c_sizes = (data.layout.reduce_rows(xp.max, xp.abs(V)) for V in (by_entry, data.c))
-    balanced = _spread(data, xp.concatenate([by_row, by_variable])) <= _EVEN
-    return balanced & (xp.maximum(_spread(data, data.b), _spread(data, c_sizes)) <= _PLAUSIBLE)
+    balanced = _spread(xp.concatenate([by_row, by_variable])) <= _EVEN
+    return balanced & (xp.maximum(_spread(data.b), _spread(c_sizes)) <= _PLAUSIBLE)
 
 
 def _is_even(data: Data) -> Flag:
     """Whether the entries within each of 𝒜, b and C are so alike that there is nothing to balance."""
     xp = data.xp
     inverses = data.A.map_entries(lambda value, *_: ratio(1, value), data.b, data.c)
-    of_A = _largest(xp, data.A.largest()[0]) * _largest(xp, inverses.largest()[0])
-    return xp.max(xp.stack([of_A, _spread(data, data.b), _spread(data, data.c)])) <= _EVEN
+    of_A = largest(data.A.largest()[0]) * largest(inverses.largest()[0])
+    return xp.max(xp.stack([of_A, _spread(data.b), _spread(data.c)])) <= _EVEN
 
 
-def _spread(data: Data, values: Array) -> Scalar:
+def _spread(values: Array) -> Scalar:
     """The largest modulus over the smallest that is not zero."""
-    xp = data.xp
-    return _largest(xp, values) * _largest(xp, ratio(1, values))
+    return largest(values) * largest(ratio(1, values))
 
 
 def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0) -> Diagonal:
@@ -252,26 +332,22 @@ def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0)
 
 def _ceiling(xp: Any, sizes: Array, genuine: Array) -> Scalar:
     """The largest size that is no outlier beside the smallest tenth, not counting noise on `genuine` data."""
-    ordered, top = xp.sort(xp.pad(sizes, (1, 0))), _largest(xp, genuine)
+    ordered, top = xp.sort(xp.pad(sizes, (1, 0))), largest(genuine)
     zeros = xp.sum(ordered <= 16 * epsilon(sizes.dtype) * xp.where(top > 0, top, ordered[-1]))
     small = ordered[xp.minimum(zeros + (len(ordered) - zeros) // 10, len(sizes))]
-    return _largest(xp, xp.where(sizes <= _OUTLIER * small, sizes, 0))
+    return largest(xp.where(sizes <= _OUTLIER * small, sizes, 0))
 
 
 def _scaled(A: Any, rows: Multipliers, entries: Vector) -> Any:
     return A.map_entries(lambda value, row, entry: value * row * entry, rows, entries)
 
 
-def _largest(xp: Any, values: ArrayLike) -> Scalar:
-    return xp.max(xp.abs(values), initial=0)
-
-
 def _unit_of(xp: Any, sizes: Array, mild: float) -> Array:
     """The nearest powers of two, or ones if all lie within `mild` octaves of one."""
     logs = xp.log2(xp.where(sizes > 0, sizes, 1))
-    return power_of_two(xp, xp.where(_largest(xp, logs) <= mild, 0, logs))
+    return power_of_two(xp, xp.where(largest(logs) <= mild, 0, logs))
 
 
 def power_of_two(xp: Any, logs: Array) -> Array:
     """The nearest powers of two to these base-two logarithms. They are exact, which `exp2` is not."""
-    return xp.ldexp(xp.ones_like(logs), xp.round(xp.where(xp.isfinite(logs), logs, 0)).astype(np.int32))
+    return 2 ** xp.round(xp.where(xp.isfinite(logs), logs, 0))

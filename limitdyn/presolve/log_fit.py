@@ -8,6 +8,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..base.backend import namespace
@@ -21,6 +22,7 @@ _ROUNDS = 4
 _MOST_STEPS = 50  # of conjugate gradients in a round
 _WIDTH = 3.0  # octaves from the fit at which an entry has lost half its weight
 _CLOSE = 0.01  # octaves
+_PROBE = 4.0  # octaves, so wide that a unit left open shows, and so narrow that no entry is an outlier
 
 
 class Data(NamedTuple):
@@ -42,6 +44,15 @@ def fit_logarithms(data: Data) -> tuple[Multipliers, Diagonal]:
     start = data.xp.zeros(m + data.layout.order + 2, data.b.dtype)  # the last two scale b and C
     x = fori_loop(_ROUNDS, lambda number, x: x + _correction(data, x, number > 0), start)
     return x[:m], x[m:-2]
+
+
+def fixes_units(data: Data) -> bool:
+    """Whether the places of the entries let a fit undo any congruence, up to one factor. For NumPy's data."""
+    logs = np.random.default_rng(0).uniform(0, _PROBE, data.layout.order)
+    entries = data.layout.outer(data.xp.multiply, np.exp2(logs))
+    A = data.A.map_entries(lambda value, _, entry: (value != 0) * entry, data.b, entries)
+    probe = Data(A, 1.0 * (data.b != 0), (data.c != 0) * entries, data.layout)
+    return bool(np.ptp(fit_logarithms(probe)[1] + logs) < _PROBE / 16)
 
 
 def _shifts(data: Data, x: Vector) -> tuple[Multipliers, Vector, Multipliers, Vector]:

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..base.linalg import Flag, Vector, ratio
-from ..problem.blocks import Diagonal
+from ..base.linalg import Flag, Vector, largest, ratio
 from ..problem.dust import DUST, is_dust
 from ..problem.operator import Multipliers
 from .log_fit import Data
@@ -24,8 +23,8 @@ class Core(NamedTuple):
     """A problem without its outliers, and the bounds that were taken out."""
 
     data: Data
-    slacks: Diagonal  # the value that an idle bound in b gives its slack variable
-    costs: Diagonal  # the idle bounds on the diagonal of C
+    slacks: Vector  # the value that an idle bound in b gives its slack variable
+    costs: Vector  # the idle bounds on the diagonal of C
     void: Bool[Array, " order"]  # free variables that had nothing but dust
 
 
@@ -44,19 +43,26 @@ def core_of(data: Data, row_norms: Multipliers, eps: float) -> Core:
         return xp.abs(values) / xp.where(sizes > 0, sizes, xp.where(top > 0, top, 1))
 
     A = A.map_entries(swept, rows, places)
-    c_dust, c_idle = _sorted_out(xp, relative(c, places), _conic_diagonal(data) & (c > 0), eps)
-    core = Data(A, b, xp.where(c_dust, 0, c), layout)
-    bounds = _slack_values(core, b)
-    b_dust, b_idle = _sorted_out(xp, relative(b, rows), bounds.largest()[0] > 0, eps)
-    idle = _slack_values(core, xp.where(b_idle, b, 0)).largest()[1]
-    left = layout.reduce_rows(xp.max, A.largest()[1] + xp.abs(core.c))
+    kept_c, costs = without_idle_costs(data, relative(c, places), eps)
+    kept_b, slacks = without_idle_slacks(Data(A, b, kept_c + costs, layout), relative(b, rows), eps)
+    left = layout.reduce_rows(xp.max, A.largest()[1] + xp.abs(kept_c) + costs)
     given = by_variable + layout.reduce_rows(xp.max, xp.abs(c))
-    return Core(
-        core._replace(b=xp.where(b_dust | b_idle, 0, b), c=xp.where(c_dust | c_idle, 0, c)),
-        layout.reduce_rows(xp.max, idle),
-        layout.reduce_rows(xp.max, xp.where(c_idle, c, 0)),
-        (left == 0) & (given > 0) & ~_is_conic(data),
-    )
+    void = (left == 0) & (given > 0) & ~_is_conic(data)
+    return Core(Data(A, kept_b, kept_c, layout), slacks, costs, void)
+
+
+def without_idle_costs(data: Data, sizes: Vector, eps: float) -> tuple[Vector, Vector]:
+    """C without dust and idle bounds, and those bounds. `sizes` are its entries against those of 𝒜."""
+    xp, c = data.xp, data.c
+    dust, idle = _sorted_out(xp, sizes, _conic_diagonal(data) & (c > 0), eps)
+    return xp.where(dust | idle, 0, c), xp.where(idle, c, 0)
+
+
+def without_idle_slacks(data: Data, sizes: Multipliers, eps: float) -> tuple[Multipliers, Vector]:
+    """b without dust and idle bounds, and the values that those give their slack variables."""
+    xp, b = data.xp, data.b
+    dust, idle = _sorted_out(xp, sizes, _slack_values(data, b).largest()[0] > 0, eps)
+    return xp.where(dust | idle, 0, b), _slack_values(data, xp.where(idle, b, 0)).largest()[1]
 
 
 def crosses_bound(data: Data, y: Multipliers, X: Vector) -> Flag:
@@ -65,17 +71,17 @@ def crosses_bound(data: Data, y: Multipliers, X: Vector) -> Flag:
     xp, is_slack = data.xp, _slack_places(data)
     rest = A.map_entries(lambda value, _, slack: xp.where(slack, 0, value), b, is_slack)
     sides = xp.sign(A(xp.where(is_slack & _conic_diagonal(data), 1, xp.zeros_like(c))))
-    on_X = sides * rest(X) > _CROSSING * rest.largest()[0] * xp.max(xp.where(is_slack, 0, xp.abs(X)))
+    on_X = sides * rest(X) > _CROSSING * rest.largest()[0] * largest(xp.where(is_slack, 0, X))
     columns = layout.outer(xp.maximum, layout.reduce_rows(xp.max, A.largest()[1]))
-    on_y = _conic_diagonal(data) & (A.adjoint(y) > _CROSSING * columns * xp.max(xp.abs(y), initial=0))
-    return xp.any(on_X & (sides * b > 0)) | xp.any(on_y & (c > 0))
+    on_y = _conic_diagonal(data) & (A.adjoint(y) > _CROSSING * columns * largest(y))
+    return xp.any(on_X & (sides * b > 0)) | xp.any(layout.diagonal(on_y & (c > 0)))
 
 
 def _sorted_out(xp: Any, sizes: Array, may_idle: Array, eps: float) -> tuple[Array, Array]:
     """Which entries are dust, and which are idle bounds."""
     large = may_idle & (sizes >= _LARGE)
-    scale, least = xp.max(xp.where(large, 0, sizes), initial=0), xp.min(sizes, where=large, initial=np.inf)
-    scale = xp.where((scale < DUST * eps) & xp.any(large), least, scale)
+    scale, least = largest(xp.where(large, 0, sizes)), xp.min(sizes, where=large, initial=np.inf)
+    scale = xp.where((scale < DUST * eps) & (least < np.inf), least, scale)
     return sizes <= xp.minimum(DUST * eps * scale, max(FAINT, DUST * eps)), large & (sizes > _APART * scale)
 
 

@@ -17,6 +17,7 @@ from ..admm.judgement import error_of
 from ..admm.solution import Solution
 from ..base.arrays import on_device
 from ..base.backend import to_numpy
+from ..base.control import while_loop
 from ..base.forks import check_not_forked
 from ..base.linalg import Count
 from ..base.placement import on_cpu
@@ -160,24 +161,31 @@ def run_compiled(task: Task, first: Any, max_iters: int) -> Solution:
     """A whole run as one program, for `jit` and `vmap`."""
     check_not_forked()
     with lapack_threads(task.sdp.layout.largest):
-        return jax.block_until_ready(_whole_run(task.with_gram(), first, np.int32(max_iters)))
+        return jax.block_until_ready(_whole_run(task.before_tracing(), first, np.int32(max_iters)))
 
 
 @eqx.filter_jit
 def _whole_run(task: Task, first: Any, until: Count) -> Solution:
     phases = _checked(Phases(task, host=False))
-    state, stages = phases.start(first), phases.stages()
+    state = _through_stages(phases, phases.start(first), until)
+    solution = phases.solution(state)
     if phases.plan is None:
-        return phases.solution(phases.take(Stage.ADMM, state, until))
+        return solution
+    return dataclasses.replace(solution, y=checked_under_vmap(solution.y, phases.plan.bytes, task.sdp.m))
+
+
+def _through_stages(phases: Phases, state: RunState, until: Count) -> RunState:
+    """The stages in turn. Only a run with ADMM before and after its path needs a loop, to share ADMM's."""
+    stages = phases.stages()
+    if Stage.ADMM not in stages or len(stages) == 1:
+        return functools.reduce(lambda old, stage: phases.take(stage, old, until), stages, state)
     branches = [functools.partial(phases.take, stage) for stage in stages]
     position = jnp.array([stages.index(stage) if stage in stages else 0 for stage in Stage])
-    state = lax.while_loop(
+    return while_loop(
         lambda old: goes_on(old, until),
         lambda old: lax.switch(position[old.stage], branches, old, until),
         state,
     )
-    solution = phases.solution(state)
-    return dataclasses.replace(solution, y=checked_under_vmap(solution.y, phases.plan.bytes, task.sdp.m))
 
 
 @eqx.filter_jit

@@ -5,8 +5,6 @@ import inspect
 import math
 from typing import Any
 
-import numpy as np
-
 from ..admm.anderson import Anderson
 from ..admm.loop import Settings
 from ..admm.sigma import Adaptive, Balanced, as_rule
@@ -15,10 +13,10 @@ from ..admm.splitting import Splitting, StatefulSplitting, as_splitting
 from ..base import arrays
 from ..base.derivatives import held
 from ..base.errors import InputError
-from ..presolve.equilibration import equilibrate
+from ..presolve.equilibration import equilibrate, units_for_judging
 from ..problem.sdp import SDP, check_problem
 from ..psd.projectors import choose_projector
-from .task import Task
+from .task import Task, default_tol
 
 METHODS = ("admm", "auto", "newton")
 DEFAULT_MAX_ITERS = 20_000
@@ -64,7 +62,7 @@ def prepare(
         rule=as_rule(sigma, sdp.dtype),
         accelerator=accelerate if isinstance(accelerate, Anderson) else Anderson() if accelerate else None,
         tol=arrays.as_tolerance(tol, "tol", sdp.dtype),
-        units=equilibrate(held(sdp)),
+        units=(units_for_judging if method == "admm" else equilibrate)(held(sdp)),
         scale=bool(scale),
         projection=projection,
         records=_RECORDS,
@@ -76,10 +74,6 @@ def prepare(
 
 
 OPTIONS = tuple(inspect.signature(prepare).parameters)[1:]
-
-
-def default_tol(dtype: np.dtype) -> float:
-    return 1e-8 if dtype == np.float64 else 1e-4
 
 
 def method_for(options: dict[str, Any]) -> str:

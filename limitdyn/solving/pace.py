@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ..admm import loop
@@ -12,7 +11,7 @@ from ..admm.solution import outcome_of
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.compiling import compiled, for_long_run
-from ..base.control import select
+from ..base.control import select, while_loop
 from ..base.linalg import Count, Flag, Scalar
 from ..base.status import CODES
 from ..problem.sdp import SDP
@@ -69,4 +68,4 @@ def paced(
         )
         return admm.with_code(code), select(due, reviewed, pace)
 
-    return lax.while_loop(lambda carry: carry[0].goes_on(until), stretch, carry)
+    return while_loop(lambda carry: carry[0].goes_on(until), stretch, carry)

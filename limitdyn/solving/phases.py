@@ -87,7 +87,7 @@ class Phases:
             path = self._path.offered(path, *near)
         if self.sdp.gram.redundant:
             path = path._replace(best=self._checked_for_contradiction(path.best))
-        if method == "auto" and not self.host:  # a compiled loop carries POLISH's state from the start
+        if self._has_admm and not self.host:  # a compiled loop carries POLISH's state from the start
             admm = self._started(None)
             return RunState(self._first_factor, path, admm, Pace.start(sigma), admm.recorder, zero)
         return RunState(self._first_factor, path, None, None, None, zero)
@@ -104,7 +104,7 @@ class Phases:
         """Those that this run can reach, with ADMM standing for POLISH too."""
         if self.plan is None:
             return [Stage.ADMM]
-        auto = self.task.method == "auto"
+        auto = self._has_admm
         wanted = auto, auto and not self.path_is_cheap, self.plan.cholesky, self.plan.qr, auto
         return [stage for stage, possible in zip(Stage, wanted, strict=False) if possible]
 
@@ -174,7 +174,7 @@ class Phases:
     def _follow(self, state: RunState, until: Count, by_qr: bool) -> RunState:
         assert state.path
         path, stage = self._path.follow(state.path, until - state.earlier_iterations, by_qr), state.stage
-        if self.task.method == "auto":
+        if self._has_admm:
             stage = self.xp.where(any_lane(path.best.code == _GAVE_UP), Stage.LEAVE, stage)
         if not by_qr:
             stage = self.xp.where(any_lane(path.needs_qr), Stage.QR, stage)
@@ -221,6 +221,11 @@ class Phases:
         """Whether Newton's whole path costs less than a short ADMM run. On the host, compiling counts too."""
         plan, spared = self.plan, _COMPILING if self.host else min(_COMPILING, 0)
         return bool(plan and (STEPS - _QUICKEST / plan.price) * plan.flops <= spared)
+
+    @property
+    def _has_admm(self) -> bool:
+        """Whether ADMM may run before or after the path."""
+        return self.task.method == "auto" and (self.host or self.task.polishes or not self.path_is_cheap)
 
     @property
     def _first_factor(self) -> Count:

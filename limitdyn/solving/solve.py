@@ -99,7 +99,8 @@ def _solve_traced(task: Task, first: Any, mu: Scalar | None, choice: Choice) -> 
     with jax.core.eval_context():
         presolved = Presolved.keeping_iterates(task, first)
         opinion = door.second_opinion(task) if auditable and has_face(task.sdp) else None
-    inputs = Inputs(presolved.reduced, presolved.start(first), mu)
+    reduced = presolved.reduced.before_tracing() if arrays.under_trace() else presolved.reduced
+    inputs = Inputs(reduced, presolved.start(first), mu)
     solution = differentiable_solve(arrays.without_numpy_lanes(inputs), choice=choice)
     solution = unless_rows_are_lost(task, presolved.restore(solution).solution)
     return overruled(task, solution, opinion.solution) if opinion else solution
