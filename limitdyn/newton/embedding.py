@@ -83,7 +83,16 @@ def completed(layout: Layout, point: Point) -> Point:
         R = (*R[:-1], size[:, None, None] ** 0.5)
     pairs = zip(R, layout.split_diagonal(point.scaled), strict=True)
     X = layout.join(symmetrise(product(F * values[:, None, :], F.mT)) for F, values in pairs)
-    return point._replace(X=on_cones(layout, X, point.X), R=R)
+    return point._replace(X=on_cones(layout, X, point.X), S=_with_exact_scalars(layout, point), R=R)
+
+
+def _with_exact_scalars(layout: Layout, point: Point) -> Vector:
+    """S with its non-negative variables formed from their factors. As sums of steps they would drift."""
+    first = layout.groups[0]
+    if first.n > 1 or first.free:
+        return point.S
+    scalars = point.scaled[: first.stop] / point.R[0].ravel() ** 2
+    return namespace(point.S).concatenate([scalars, point.S[first.stop :]])
 
 
 def cold_point(problem: Embedding) -> Point:
