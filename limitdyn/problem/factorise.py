@@ -1,5 +1,6 @@
 """Choosing the solve with 𝒜𝒜* from its structure, and finding dependent constraints. Host side."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +22,7 @@ from .dust import is_dust
 from .elimination import dependent_rows
 from .gram import DenseInverse, Gram, Identity, Inverse, Rows, TracedInverse, Unfactored, UpdatedInverse
 from .operator import DenseOperator, Operator
-from .sparse_inverse import DENSE_ADVANTAGE, ldl, sparse_inverse
+from .sparse_inverse import DENSE_ADVANTAGE, fills_in, ldl, sparse_inverse
 
 Values = Float[np.ndarray, " m"]
 Mask = Bool[np.ndarray, " m"]
@@ -96,8 +97,8 @@ def gram_without(A: Operator, redundant: Mask, dtype: DTypeLike) -> Gram:
 def weak_rows(unit: sp.sparray, gap: float) -> Mask:
     """The rows of unit norm to leave out, so that no other is within about `gap` of depending on the rest."""
     G, B = _split(sp.csc_array(unit))
-    lacking = _sparse_redundant(G, np.float64, gap)
-    return lacking & ~_rescued(G, B, lacking, np.float64, gap) if B.shape[1] else lacking
+    lacking, factor = _sparse_factor(G, np.float64, gap)
+    return lacking & ~_rescued(G, B, lacking, factor, np.float64, gap) if B.shape[1] else lacking
 
 
 def _solves(gram: Gram, A: Any) -> bool:
@@ -123,10 +124,10 @@ def _inverse(unit: sp.csc_array, dtype: DTypeLike) -> tuple[Inverse, Mask]:
         return _updated(G, B, dtype)
     if sp.triu(G, 1).nnz == 0:
         return Identity(), G.diagonal() == 0
-    if m <= _DENSE_UP_TO or m**2 <= DENSE_ADVANTAGE * G.nnz:
+    if m <= _DENSE_UP_TO or m**2 <= DENSE_ADVANTAGE * G.nnz or fills_in(G):
         return _dense(G.toarray(), dtype)
-    redundant = _sparse_redundant(G, dtype)
-    return sparse_inverse(_without(G, redundant), dtype), redundant
+    redundant, factor = _sparse_factor(G, dtype)
+    return sparse_inverse(_without(G, redundant), dtype, factor), redundant
 
 
 def _reciprocal(norms: Values) -> Values:
@@ -164,18 +165,34 @@ def _dense(G: Float[np.ndarray, "m m"], dtype: DTypeLike) -> tuple[Inverse, Mask
     redundant = _redundant(lambda shift: np.diag(np.linalg.cholesky(G + shift * np.eye(m))) ** 2, m, dtype)
     G[redundant] = G[:, redundant] = 0
     np.fill_diagonal(G, 1)
+    return DenseInverse(on_device(_symmetric_inverse(G), dtype)), redundant
+
+
+def _symmetric_inverse(G: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
+    """By Cholesky where G is large and safely definite, which takes half the flops."""
+    if len(G) > _DENSE_UP_TO:
+        factor, failed = scipy.linalg.lapack.dpotrf(G, lower=True)
+        if not failed:
+            lower = scipy.linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+            return lower + np.tril(lower, -1).T
     inverse = np.linalg.inv(G)
-    return DenseInverse(on_device((inverse + inverse.T) / 2, dtype)), redundant
+    return (inverse + inverse.T) / 2
 
 
-def _sparse_redundant(G: sp.csr_array, dtype: DTypeLike, gap: float = 0) -> Mask:
+def _sparse_factor(G: sp.csr_array, dtype: DTypeLike, gap: float = 0) -> tuple[Mask, qdldl.Solver]:
+    """The rows that depend on others, and the factor without them. If only empty ones do, one is enough."""
     empty = G.diagonal() == 0
+    with contextlib.suppress(RuntimeError):  # a pivot that is exactly zero
+        factor = ldl(_without(G, empty))
+        if factor.factors()[1].min() >= max(_SAFE_PIVOT, gap):
+            return empty, factor
 
     def pivots(shift: float) -> Values:
         _, diagonal, order = ldl(G + sp.diags_array(shift + empty)).factors()
         return diagonal[np.argsort(order)]
 
-    return empty | _redundant(pivots, G.shape[0], dtype, gap)
+    redundant = empty | _redundant(pivots, G.shape[0], dtype, gap)
+    return redundant, ldl(_without(G, redundant))
 
 
 def _without(G: sp.csr_array, rows: Mask) -> sp.csr_array:
@@ -186,13 +203,13 @@ def _without(G: sp.csr_array, rows: Mask) -> sp.csr_array:
 
 def _updated(G: sp.csr_array, B: sp.csc_array, dtype: DTypeLike) -> tuple[Inverse, Mask]:
     """Invert G + BBᵀ. Rows that depend on others within G get a unit on the diagonal, taken back in U."""
-    lacking = _sparse_redundant(G, dtype)
-    rescued = _rescued(G, B, lacking, dtype)
+    lacking, factor = _sparse_factor(G, dtype)
+    rescued = _rescued(G, B, lacking, factor, dtype)
     redundant = lacking & ~rescued
     M = _without(G + sp.diags_array(1.0 * rescued), redundant)
     U = sp.hstack([sp.diags_array(1.0 - redundant) @ B, sp.eye_array(len(lacking), format="csc")[:, rescued]])
     signs = np.repeat([1.0, -1.0], [B.shape[1], rescued.sum()])
-    factor = ldl(M)
+    factor = ldl(M) if rescued.any() else factor
     core = np.linalg.inv(np.diag(signs) + _sandwich(U.T, factor, U))
     entries = sp.coo_array(U)
     rows, columns = on_device(entries.row, np.int32), on_device(entries.col, np.int32)
@@ -202,15 +219,17 @@ def _updated(G: sp.csr_array, B: sp.csc_array, dtype: DTypeLike) -> tuple[Invers
     ), redundant
 
 
-def _rescued(G: sp.csr_array, B: sp.csc_array, lacking: Mask, dtype: DTypeLike, gap: float = 0) -> Mask:
-    """Those of the `lacking` rows that the shared entries make independent after all."""
+def _rescued(
+    G: sp.csr_array, B: sp.csc_array, lacking: Mask, factor: qdldl.Solver, dtype: DTypeLike, gap: float = 0
+) -> Mask:
+    """Those of the `lacking` rows that the shared entries make independent. `factor` is without them all."""
     rescued = np.zeros_like(lacking)
     rows = np.flatnonzero(lacking & (G.diagonal() + abs(B).sum(axis=1) > 0))
     if len(rows):
         # Bᵀ times the basis of G's null space that is the identity in the lacking rows: a solve for each
         # shared entry at most, with a factor that the lacking rows do not fill.
         keep = sp.diags_array(1.0 - lacking)
-        images = B[rows].toarray() - _sandwich(G[rows] @ keep, ldl(_without(G, lacking)), keep @ B)
+        images = B[rows].toarray() - _sandwich(G[rows] @ keep, factor, keep @ B)
         R, order = scipy.linalg.qr(images.T, mode="r", pivoting=True, overwrite_a=True)
         rank = np.sum(np.abs(np.diag(R)) > max(1e-7, 10 * epsilon(dtype), gap))
         rescued[rows[order[:rank]]] = True

@@ -1,5 +1,6 @@
 """Turning a sparse positive definite matrix into an `Inverse` that compiled code can apply."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,16 +11,33 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Int
 
 from ..base.arrays import on_device
+from ..base.graphs import eliminated, minimum_degree
+from ..base.waiting import interruptibly
 from .gram import ComponentInverse, FactoredInverse, Inverse
 
 # A dense entry costs about an eighth of an indexed one.
 DENSE_ADVANTAGE = 8
 _SLICE_COST = 200  # of one more step in a scan, in indexed entries
 _LARGEST_TOP = 3000
+_QUICKLY_FACTORED = 1000  # rows; even a full factor then takes a fraction of a second
+_LARGEST_DENSE = 12_000  # rows of a dense inverse, which then takes a gigabyte
+_BLAS_ADVANTAGE = 20  # in flops a second, of LAPACK over a factor that goes entry by entry
 
 
 def ldl(G: sp.sparray) -> qdldl.Solver:
-    return qdldl.Solver(sp.csc_matrix(G))
+    factor = functools.partial(qdldl.Solver, sp.csc_matrix(G))
+    return interruptibly(factor) if G.shape[0] > _QUICKLY_FACTORED else factor()
+
+
+def fills_in(G: sp.csr_array) -> bool:
+    """Whether the sparse factor would be so full that a dense inverse is quicker to make and to apply."""
+    m = G.shape[0]
+    if not _QUICKLY_FACTORED < m <= _LARGEST_DENSE:
+        return False
+    entries = G.tocoo()
+    turns = minimum_degree(sp.csc_array(G, copy=True))
+    counts = np.array([later.bit_count() for later in eliminated(entries.row, entries.col, turns).separators])
+    return bool(_BLAS_ADVANTAGE * (counts @ counts) > m**3)
 
 
 def sparse_inverse(G: sp.csr_array, dtype: DTypeLike, factor: qdldl.Solver | None = None) -> Inverse:

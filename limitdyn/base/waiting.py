@@ -1,0 +1,53 @@
+"""Long work that cannot report on itself, or be stopped from within."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
+
+from tqdm import tqdm
+
+Result = TypeVar("Result")
+
+_TICK = 0.5  # seconds
+_UNNOTICED = 2.0  # seconds of waiting that need no word
+
+
+def interruptibly(work: Callable[[], Result]) -> Result:
+    """`work()`, for a long call into a library that releases the GIL. Ctrl-C leaves it to end unheeded."""
+    future: Future[Result] = Future()
+
+    def deliver() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    worker = threading.Thread(target=deliver, daemon=True)
+    worker.start()
+    while worker.is_alive():
+        worker.join(_TICK)  # on Windows, a wait without an end is deaf to Ctrl-C
+    return future.result()
+
+
+@contextlib.contextmanager
+def clock_shown(label: str, wanted: bool) -> Iterator[None]:
+    """Show the time that the block has taken so far on standard error, once it is long."""
+    if not wanted:
+        yield
+        return
+    done = threading.Event()
+
+    def show() -> None:
+        with tqdm(bar_format=f"{label}: {{elapsed}}", leave=False, delay=_UNNOTICED, miniters=0) as bar:
+            while not done.wait(_TICK):
+                bar.update(0)
+
+    ticker = threading.Thread(target=show, daemon=True)
+    ticker.start()
+    try:
+        yield
+    finally:
+        done.set()
+        ticker.join()
