@@ -21,6 +21,7 @@ from .admm.splitting import ADMM, PDHG, SGS, Splitting
 from .base.errors import InputError, InputWarning, StorageError
 from .base.files import to_json
 from .base.text import printable
+from .base.waiting import clock_shown
 from .closed_forms import check_adjoints
 from .diagnosis import diagnose as diagnosis
 from .diagnosis.words import describe
@@ -161,9 +162,12 @@ def _execute(
     if relaxation is not None and splitting != "admm":
         raise InputError("--relaxation is for --splitting admm")
     options["splitting"] = _SPLITTINGS[splitting](step) if relaxation is None else ADMM(step, relaxation)
-    sdp = load(problem, field=field, ignore=ignore, dtype=np.float32 if float32 else np.float64, factor=False)
+    began = time.monotonic()
+    with clock_shown("Reading", progress):
+        dtype = np.float32 if float32 else np.float64
+        sdp = load(problem, field=field, ignore=ignore, dtype=dtype, factor=False)
     # No signal is passed on, since the report is still to be printed. The exit status tells of it.
-    chosen = Options(name=Path(problem).name, progress=progress, passed_on=(), **options)
+    chosen = Options(name=Path(problem).name, progress=progress, passed_on=(), began=began, **options)
     report = job(sdp, chosen, None if as_json else click.echo).report
     if as_json:
         click.echo(to_json(report))

@@ -28,7 +28,7 @@ _SAVE_SECONDS = 5.0
 class Driver:
     """Runs the phases of one job under a shared time limit. Chunking never changes a result."""
 
-    def __init__(self, time_limit: float | None = None, progress: bool = False):
+    def __init__(self, time_limit: float | None = None, progress: bool = False, began: float | None = None):
         if time_limit is not None:
             check_positive(time_limit, "the time limit")
         self.folder: Path | None = None
@@ -39,7 +39,8 @@ class Driver:
         self.progress, self.signals = progress, Signals()
         self.chunks, self._compiling = Chunks(0), 0.0
         self.seconds_per_iteration: float | None = None  # of ADMM, in the last phase that showed it
-        self.began, self.earlier_seconds = time.monotonic(), 0.0
+        self.began = time.monotonic() if began is None else began
+        self.earlier_seconds = 0.0
 
     @property
     def seconds(self) -> float:

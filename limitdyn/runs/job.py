@@ -13,6 +13,7 @@ from ..admm.splitting import Splitting
 from ..base.arrays import check_count
 from ..base.errors import InputError
 from ..base.placement import beside_inputs
+from ..base.waiting import clock_shown
 from ..formats.load import as_problem
 from ..formats.view import ModelView
 from ..problem.blocks import Matrix
@@ -50,6 +51,7 @@ class Options:
     progress: bool = False
     name: str | None = None
     passed_on: Collection[int] = (signal.SIGTERM,)
+    began: float | None = None  # by `time.monotonic`, if the caller has already spent time on reading
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -105,14 +107,15 @@ def solved_job(
 
     `default_tols` are for float64 and for float32. The run may use `time_share` of the time limit.
     """
-    sdp, default_name = as_problem(problem)
-    tol = default_tols[sdp.dtype.itemsize < 8] if options.tol is None and default_tols else options.tol
+    driver = Driver(options.time_limit, options.progress, options.began)
     max_iters = check_count(options.max_iters, "max_iters")
-    given: dict[str, Any] = {name: getattr(options, name) for name in OPTIONS} | {"tol": tol}
-    task, first = prepare(sdp, **given)
-    task = with_records(task, max_iters, options.stride)
-    engine = door.presolve(task, first)
-    driver = Driver(options.time_limit, options.progress)
+    with clock_shown("Reading and setting up", options.progress):
+        sdp, default_name = as_problem(problem)
+        tol = default_tols[sdp.dtype.itemsize < 8] if options.tol is None and default_tols else options.tol
+        given: dict[str, Any] = {name: getattr(options, name) for name in OPTIONS} | {"tol": tol}
+        task, first = prepare(sdp, **given)
+        task = with_records(task, max_iters, options.stride)
+        engine = door.presolve(task, first)
     try:
         with claimed(options.out, options.resume, options.overwrite) as folder:
             driver.folder, driver.share = folder, time_share
@@ -157,7 +160,7 @@ def run(
         out: a folder for checkpoints and results. An earlier run in it is never replaced unasked.
         resume: carry on from the checkpoint in `out`, if there is one. `tol` and `max_iters` may differ.
         overwrite: replace an earlier run in `out`.
-        time_limit: seconds after which to stop with the status `time_limit`.
+        time_limit: seconds after which to stop with the status `time_limit`. Reading and set-up count.
         progress: show a progress bar.
         name: what to call the problem in the report and the figure.
     """

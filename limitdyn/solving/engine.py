@@ -32,6 +32,8 @@ from .restoring import Restored
 from .task import Task
 
 _WORTH_A_DEVICE = 1e13  # flops of a path, which take two cores several times as long as compiling it
+_LONG_PATH = 2.5  # times a typical one; a path to the last digits of a hard problem takes that long
+_FAIR_TRIAL = 0.1  # of the path's price. An easy problem is solved by ADMM within that.
 _NO_LIMIT = np.int32(2**31 - 1)
 _MOST_TIGHTENINGS = 3  # beyond a thousandth, it is not the tolerance that holds a restored point up
 
@@ -93,6 +95,8 @@ class Engine:
             stop = until if next_stop is None else min(next_stop(state, now), until)
             if stop <= now.iterations:
                 break
+            if self._is_last_chance(state):
+                state = self._call(Phases.handed_over, state)
             stage, plan = Stage(int(state.stage)), self.phases.plan
             newton = plan is not None and stage in (Stage.CHOLESKY, Stage.QR)
             with plan.threads() if plan and newton else lapack_threads(self.task.sdp.layout.largest):
@@ -140,6 +144,14 @@ class Engine:
             self.task = eqx.tree_at(lambda task: task.settings.tol, self.task, on_device(tol, tol.dtype))
             self.phases = Phases(self.task, self.host, self.phases.plan)
         return self._tightened > before
+
+    def _is_last_chance(self, state: RunState) -> bool:
+        """Whether ADMM has had a fair trial, and the path would soon no longer end by the deadline."""
+        plan = self.phases.plan
+        if not (self.host and plan and int(state.stage) == Stage.ADMM and self.deadline < math.inf):
+            return False
+        tried = iterations(state) >= _FAIR_TRIAL * STEPS * plan.price
+        return bool(tried and 1 <= (self.deadline - time.monotonic()) / plan.seconds < _LONG_PATH)
 
     def _has_time(self, stage: Stage) -> bool:
         """ADMM hands over to no path that would not end by the deadline."""

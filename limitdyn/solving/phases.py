@@ -21,6 +21,7 @@ from ..admm.infeasibility import ray_of_multipliers
 from ..admm.iteration import starting_pair
 from ..admm.sigma import first_sigma
 from ..admm.solution import Outcome, Solution, outcome_of, solution_of
+from ..base.arrays import epsilon
 from ..base.backend import namespace, to_numpy
 from ..base.control import any_lane, largest_lane, select
 from ..base.linalg import Count, Flag
@@ -40,6 +41,7 @@ _QUICKEST, _POLISH_PRICE = (
     500,
     3000,
 )  # iterations: about the fewest that ADMM needs, and the most for a polish
+_ROUNDING = 1000  # times eps: an r_local that no method improves
 _FAILED = 1e-6  # an error above which a path was not stopped by rounding alone
 
 
@@ -99,6 +101,11 @@ class Phases:
         if stage in (Stage.CHOLESKY, Stage.QR):
             return self._follow(state, until, stage == Stage.QR)
         return self._enter(state) if stage == Stage.ENTER else self._leave(state)
+
+    def handed_over(self, state: RunState) -> RunState:
+        """The state of a run whose first ADMM stage ends now, whatever its pace."""
+        assert state.admm
+        return state._replace(stage=np.int32(Stage.ENTER), admm=state.admm.with_code(np.int32(_GAVE_UP)))
 
     def stages(self) -> list[Stage]:
         """Those that this run can reach, with ADMM standing for POLISH too."""
@@ -175,7 +182,9 @@ class Phases:
         assert state.path
         path, stage = self._path.follow(state.path, until - state.earlier_iterations, by_qr), state.stage
         if self._has_admm:
-            stage = self.xp.where(any_lane(path.best.code == _GAVE_UP), Stage.LEAVE, stage)
+            # At the rounding level only the data's units hold r_max up, so a polish is not worth compiling.
+            exact = self.host and path.best.r_local < _ROUNDING * epsilon(self.sdp.dtype)
+            stage = self.xp.where(not exact and any_lane(path.best.code == _GAVE_UP), Stage.LEAVE, stage)
         if not by_qr:
             stage = self.xp.where(any_lane(path.needs_qr), Stage.QR, stage)
         return state._replace(stage=stage.astype(np.int32), path=path)
