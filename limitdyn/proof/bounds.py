@@ -47,9 +47,15 @@ class Bounds:
         return "\n".join([f"{self.lower!r} ≤ optimal value ≤ {self.upper!r}", *filter(None, [self.reason])])
 
     def report(self) -> dict[str, Any]:
-        """The bounds for JSON, which has no infinite numbers: those are the strings "inf" and "-inf"."""
-        fields = dataclasses.asdict(self).items()
-        return {name: str(value) if value in (math.inf, -math.inf) else value for name, value in fields}
+        """The bounds for JSON, which has no infinite numbers.
+
+        A bound that says nothing is None. One that proves the value infinite is "inf" or "-inf".
+        """
+        lower, upper = (
+            None if bound == empty else str(bound) if math.isinf(bound) else bound
+            for bound, empty in ((self.lower, -math.inf), (self.upper, math.inf))
+        )
+        return {"lower": lower, "upper": upper, "reason": self.reason}
 
 
 def negated(bounds: Bounds) -> Bounds:
