@@ -85,12 +85,15 @@ def test_without_a_point_the_rate_comes_from_the_degree():
 
 def test_a_rotated_trap_is_not_blamed_on_conditioning():
     """Its other solutions are far away. That must not pass for the distance to the nearest."""
+    summaries = []
     for seed in range(10):
         sdp = ld.load(f"trap-8-18-{seed}")
         Q, A = rotation(np.random.default_rng(seed), 8), sdp.A.to_scipy().toarray().reshape(-1, 8, 8)
         sdp = ld.SDP.from_dense(rotate(Q, sdp.C), rotate(Q, A), sdp.b)
         cause = ld.diagnose(sdp, tol=1e-12, max_iters=3000, explain=False, escape=False, forecast=False).cause
-        assert cause is None or "strictly complementary pair seems to exist" in cause["summary"]
+        summaries += [cause["summary"]] if cause else []
+    assert len(summaries) >= 5
+    assert all("strictly complementary pair seems to exist" in summary for summary in summaries)
 
 
 def test_an_unattained_optimum_is_named_cured_stored_and_drawn(tmp_path):

@@ -52,8 +52,13 @@ def test_auto_reaches_published_objectives(shared, name, objective):
 
 @pytest.mark.parametrize(("name", "objective"), [("loose-cap", 1.217672), ("tiny-rows", 2.057861)])
 def test_plain_admm_is_right_or_does_not_claim_to_be(shared, name, objective):
-    solution = ld.solve(ld.load(shared / f"cases/{name}.dat-s"))
-    assert solution.status == "max_iters" or np.isclose(solution.objective, objective, rtol=1e-5)
+    sdp = ld.load(shared / f"cases/{name}.dat-s")
+    solution = ld.solve(sdp)
+    is_right = np.isclose(solution.objective, objective, rtol=1e-5)
+    assert solution.status == ("converged" if is_right else "max_iters")
+    # From the solution itself, ADMM must be willing to say that it has converged.
+    warm = ld.solve(sdp, init=ld.solve(sdp, tol=1e-11, method="newton"))
+    assert warm.status == "converged" and np.isclose(warm.objective, objective, rtol=1e-5)
 
 
 def test_hamming_converges_as_in_the_paper(shared):
