@@ -1,5 +1,6 @@
 """Built-in problems by name. Numbers after the family's name are its parameters."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 from jax.typing import DTypeLike
 
 from ..base.errors import InputError
+from .codes import ERRORS, code_theta
 from .degenerate import degenerate
 from .examples import Example, sdp1, sdp2, sdp3
-from .families import hamming_theta, random_maxcut, sum_of_squares
+from .families import hamming_theta, hilbert, random_maxcut, sum_of_squares
 from .polynomial import banded, moment
 from .sdp import SDP
 from .troubles import chain, gap, partition, stiff, thin, weak
@@ -33,6 +35,9 @@ _FAMILIES: dict[str, tuple[str, int, Callable[..., SDP]]] = {
     "sos": ("sos-VARIABLES[-DEGREE[-SEED]]", 3, sum_of_squares),
     "banded": ("banded-LENGTH[-SEED]", 2, banded),
     "moment": ("moment-VARIABLES[-LENGTH[-SEED]]", 3, moment),
+    "cnhil": ("cnhil-VARIABLES", 1, functools.partial(hilbert, signed=True)),
+    "cphil": ("cphil-VARIABLES", 1, functools.partial(hilbert, signed=False)),
+    **{error: (f"{error}-NODES", 1, functools.partial(code_theta, error)) for error in ERRORS},
     "degenerate": ("degenerate-N[-M[-SEED]]", 3, _problem_of(degenerate)),
     "trap": ("trap-N[-M[-SEED]]", 3, _problem_of(degenerate, trap=1e-3)),
     "partition": ("partition-NODES[-SEED]", 2, partition),
@@ -49,7 +54,7 @@ BUILTINS = tuple(form for form, _, _ in _FAMILIES.values())
 
 def _parse(name: str) -> tuple[str, list[int]] | None:
     name = name.lower().replace("_", "-")
-    match = re.fullmatch(r"([a-z]+\d?)((?:-\d{1,18})*)", _PAPER_NAMES.get(name, name))
+    match = re.fullmatch(r"(\d?[a-z]+\d?)((?:-\d{1,18})*)", _PAPER_NAMES.get(name, name))
     if match is None or match[1] not in _FAMILIES:
         return None
     return match[1], [int(number) for number in match[2].split("-")[1:]]
