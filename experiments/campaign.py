@@ -20,6 +20,7 @@ from limitdyn.base.text import number, printable
 from limitdyn.cli import INTERRUPTED, plain_messages
 from limitdyn.diagnosis.diagnose import DEFAULT_MAX_ITERS
 from limitdyn.diagnosis.evidence import LAW, follows_law, slopes_of
+from limitdyn.formats.collection import ENDING, problem_files
 from limitdyn.plots import draw_angle, draw_progress, draw_ramp
 
 PAPER = {
@@ -34,7 +35,6 @@ WHERE = (
     "some are in the GitHub repositories ComputationalRobotics/2025-admmsdp-linearconv and "
     "unc-optimization/SieveSDP."
 )
-_SUFFIX = re.compile(r"\.(mat|dat|dat-s)(\.gz)?$", re.IGNORECASE)
 _FULL_NAMES = {"hamming834": "hamming8", "hamming956": "hamming9"}
 
 
@@ -167,11 +167,7 @@ def write_results(runs: dict[str, ld.Run], out: Path) -> None:
 
 def instances(folder: Path, wanted: list[str] | None) -> tuple[dict[str, Path], list[str]]:
     """The files to run by name, and the wanted names that have no file."""
-    files = {
-        _SUFFIX.sub("", path.name): path
-        for path in sorted([*folder.glob("*/*"), *folder.iterdir()])
-        if _SUFFIX.search(path.name) and path.is_file()  # a stored run is a folder named after its file
-    }
+    files = {ENDING.sub("", path.name): path for path in problem_files(folder)}
     if wanted is None:
         return files, []
     keys = {name: paper_name(name) or name for name in [*files, *wanted]}

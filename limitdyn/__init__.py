@@ -37,6 +37,8 @@ from .proof.verify import verify
 from .psd.derivatives import nsd_derivative, nsd_second_derivative, psd_derivative, psd_second_derivative
 from .psd.projection import project_nsd, project_psd
 from .psd.spectral import ScalarFunction, spectral_derivatives
+from .runs.compare import compare
+from .runs.comparison import Comparison
 from .runs.job import run
 from .runs.labelled import Sweep, load_sweep
 from .runs.store import Run, load_run
@@ -57,6 +59,7 @@ __all__ = [
     "Balanced",
     "BlockMatrix",
     "Bounds",
+    "Comparison",
     "Diagnosis",
     "Drift",
     "Example",
@@ -89,6 +92,7 @@ __all__ = [
     "admm_step",
     "admm_three_step",
     "autodiff",
+    "compare",
     "degenerate",
     "diagnose",
     "explain",

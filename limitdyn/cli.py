@@ -15,9 +15,8 @@ import click
 import jax
 import numpy as np
 
-from . import __version__, autodiff
+from . import __version__, autodiff, flags
 from ._command import INTERRUPTED, imports_are_done
-from .admm.splitting import ADMM, PDHG, SGS, Splitting
 from .base.errors import InputError, InputWarning, StorageError
 from .base.files import to_json
 from .base.text import printable
@@ -31,7 +30,8 @@ from .problem.sdp import SDP
 from .proof import verify as proof
 from .proof.bounds import DEFAULT_TOL
 from .proof.stored import problem_of
-from .psd.projectors import PROJECTIONS
+from .runs.compare import compare as compare_methods
+from .runs.comparison import SHIFTS
 from .runs.job import Options, run_job
 from .runs.process import configure, mend_cache, show_every_cache_warning
 from .runs.process import keep_a_spare_worker as keep_a_spare_worker
@@ -41,15 +41,7 @@ from .solving.options import DEFAULT_MAX_ITERS, METHODS
 
 BAD_INPUT = 2
 CHECK_TOLERANCE = 1e-6
-_SPLITTINGS: dict[str, Callable[[float], Splitting]] = {"admm": ADMM, "sgs": SGS, "pdhg": PDHG}
 _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTINS)}."
-
-_json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
-
-_field_option = click.option("--field", help="Which problem of a MATLAB file, as in SDP.sdpt3.")
-_ignore_option = click.option(
-    "--ignore", multiple=True, metavar="NAME", help="Leave out a MATLAB file's variable."
-)
 
 
 class _Program(click.Group):
@@ -94,74 +86,19 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
         click.echo(f"warning: {printable(str(message))}", err=True)
 
 
-class _Count(click.ParamType):
-    name = "N"
-
-    def convert(self, value: Any, param: Any, context: Any) -> int:
-        """A whole number, also when it is written 1e6."""
-        with contextlib.suppress(ValueError, OverflowError):
-            if float(value) == int(float(value)):
-                return int(float(value))
-        raise click.BadParameter(f"{value!r} is not a whole number", context, param)
-
-
-def _run_options(max_iters: int, tol: str) -> Callable:
-    options = [
-        click.option("--tol", type=float, help=f"Stop once r_max is below this.  [default: {tol}]"),
-        click.option("--max-iters", type=_Count(), help=f"Most iterations.  [default: {max_iters}]"),
-        click.option("--accelerate", is_flag=True, help="Use safeguarded extrapolation and its σ rule."),
-        click.option("--splitting", type=click.Choice(list(_SPLITTINGS)), default="admm", show_default=True),
-        click.option(
-            "--step", type=float, default=1.0, show_default=True, help="The splitting's step length."
-        ),
-        click.option("--relaxation", type=float, help="Over-relax ADMM by this factor."),
-        click.option(
-            "--presolve/--no-presolve", default=True, help="Reduce the problem first.  [default: on]"
-        ),
-        click.option("--sigma", type=float, help="Hold σ at this value instead of balancing it."),
-        click.option("--out", metavar="DIR", help="Keep checkpoints and results in this folder."),
-        click.option("--resume", is_flag=True, help="Carry on from the checkpoint in --out."),
-        click.option("--overwrite", is_flag=True, help="Replace an earlier run in --out."),
-        click.option("--time-limit", type=float, metavar="SECONDS", help="Stop cleanly after this long."),
-        click.option("--stride", type=_Count(), help="Iterations between records.  [default: as needed]"),
-        click.option("--projection", type=click.Choice(PROJECTIONS), default="auto", show_default=True),
-        click.option(
-            "--float32", is_flag=True, help="Compute in single precision, which cannot resolve a stall."
-        ),
-        _field_option,
-        _ignore_option,
-        click.option(
-            "--progress/--no-progress", default=None, help="Show a progress bar.  [default: on a terminal]"
-        ),
-        _json_option,
-    ]
-
-    def decorate(command: Callable) -> Callable:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
 def _execute(
     job: Callable[[SDP, Options, Callable[[str], object] | None], Run],
     problem: str,
     field: str | None,
     ignore: tuple[str, ...],
     float32: bool,
-    splitting: str,
-    step: float,
-    relaxation: float | None,
     as_json: bool,
     progress: bool | None,
     **options: Any,
 ) -> None:
     progress = sys.stderr.isatty() if progress is None else progress
     jax.config.update("jax_enable_x64", not float32)
-    if relaxation is not None and splitting != "admm":
-        raise InputError("--relaxation is for --splitting admm")
-    options["splitting"] = _SPLITTINGS[splitting](step) if relaxation is None else ADMM(step, relaxation)
+    options = flags.with_splitting(**options)
     began = time.monotonic()
     with clock_shown("Reading", progress):
         dtype = np.float32 if float32 else np.float64
@@ -186,14 +123,8 @@ def _solve(sdp: SDP, options: Options, say: Callable[[str], object] | None) -> R
 
 @main.command(epilog=_EPILOG)
 @click.argument("problem")
-@click.option(
-    "--method",
-    type=click.Choice(METHODS),
-    default="admm",
-    show_default=True,
-    help="auto equilibrates, accelerates, and finishes with Newton's method where that is cheaper.",
-)
-@_run_options(DEFAULT_MAX_ITERS, "1e-8")
+@flags.method
+@flags.of_run(DEFAULT_MAX_ITERS, "1e-8")
 def solve(max_iters: int | None, **options: Any) -> None:
     """Solve PROBLEM, by default with plain ADMM."""
     _execute(_solve, max_iters=DEFAULT_MAX_ITERS if max_iters is None else max_iters, **options)
@@ -201,8 +132,10 @@ def solve(max_iters: int | None, **options: Any) -> None:
 
 @main.command(epilog=_EPILOG)
 @click.argument("problem", required=False)
-@_run_options(diagnosis.DEFAULT_MAX_ITERS, "1e-10")
-@click.option("--ramp-iters", type=_Count(), help="Length of the σ ramp.  [default: an eighth of the run]")
+@flags.of_run(diagnosis.DEFAULT_MAX_ITERS, "1e-10")
+@click.option(
+    "--ramp-iters", type=flags.Count(), help="Length of the σ ramp.  [default: an eighth of the run]"
+)
 @click.option(
     "--test-time",
     type=float,
@@ -232,9 +165,8 @@ def diagnose(
     "--tol", type=float, default=DEFAULT_TOL, show_default=True, help="Stop once the bounds are this close."
 )
 @click.option("--time-limit", type=float, metavar="SECONDS", help="Give the best bounds after this long.")
-@_field_option
-@_ignore_option
-@_json_option
+@flags.reading
+@flags.as_json
 def verify(
     problem: str,
     folder: str | None,
@@ -262,6 +194,55 @@ def verify(
         sys.exit(INTERRUPTED)
 
 
+@main.command(epilog=f"{_EPILOG} A folder stands for the problem files in and below it.")
+@click.argument("problems", metavar="PROBLEM...", nargs=-1, required=True)
+@click.option(
+    "--method",
+    "methods",
+    multiple=True,
+    metavar="METHOD",
+    help=f'Once for each: {", ".join(METHODS)}, or a name with flags of solve, as in "fast: --accelerate".  '
+    f"[default: those three]",
+)
+@flags.limits(DEFAULT_MAX_ITERS, "1e-8")
+@click.option("--out", metavar="DIR", help="Store each run in this folder as it ends.")
+@click.option("--resume", is_flag=True, help="Make only the runs that --out lacks.")
+@click.option("--overwrite", is_flag=True, help="Replace earlier runs in --out.")
+@click.option("--csv", metavar="FILE", help="Write the rows to this file.")
+@click.option("--plot", metavar="FILE", help="Draw the performance profile in this file.")
+@click.option("--by", type=click.Choice(list(SHIFTS)), default="seconds", help="The cost in the profile.")
+@flags.progress
+@flags.as_json
+def compare(
+    problems: tuple[str, ...],
+    methods: tuple[str, ...],
+    csv: str | None,
+    plot: str | None,
+    by: str,
+    progress: bool | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Run several methods on every PROBLEM, and print a table with its shifted geometric means."""
+    from .base.figure import Figure, kind_of, save_figure  # matplotlib is slow to import
+
+    kind_of(plot or "")
+    for path in map(Path, filter(None, (csv, plot))):  # now, and not after hours of runs
+        if path.is_dir() or not (path.parent.is_dir() or path.parent == Path(options["out"] or "")):
+            raise InputError(f"cannot write {path}: it must name a file in a folder that exists")
+    given = {name: value for name, value in options.items() if value is not None}
+    progress = sys.stderr.isatty() if progress is None else progress
+    table = compare_methods(problems, flags.named_methods(methods or METHODS), progress=progress, **given)
+    means = {cost: table.means(cost) for cost in SHIFTS}
+    click.echo(to_json({"rows": table.rows, "means": means, "version": __version__}) if as_json else table)
+    if csv:
+        table.to_csv(csv)
+    if table.interrupted:
+        sys.exit(INTERRUPTED)
+    if plot:
+        save_figure(table.plot(by, Figure(layout="constrained").subplots()).figure, plot)
+
+
 @main.command()
 @click.argument("folder")
 @click.option("--out", metavar="FILE", help=f"Where to write the figure.  [default: FOLDER/{FIGURE}]")
@@ -278,7 +259,7 @@ def plot(folder: str, out: str | None) -> None:
     "--cases", type=click.IntRange(1), default=4, show_default=True, help="Random singular points to try."
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-@_json_option
+@flags.as_json
 def check(problem: str, cases: int, seed: int, as_json: bool) -> None:
     """Check the analytic Π′, Π″, δ′ and δ″ against autodiff, with PROBLEM's blocks and constraints.
 

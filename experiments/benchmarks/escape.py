@@ -77,19 +77,8 @@ def scs(data: Path, out: Path) -> None:
 
 
 def splittings(data: Path, out: Path) -> None:
-    """Accelerated, as in "auto". A run that has not finished in 4000 iterations counts as it stands."""
-    choices = {"plain": None} | {
-        name_of(choice): choice
-        for choice in (ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG())
-    }
-    header("To r_max = 1e-7: iterations, seconds", *choices)
-    ratios = []
-    for name in (name for name in RACES if name != "theta-102"):  # whose runs are far longer
-        solve = functools.partial(
-            ld.solve, ld.load(instance(data, name)), None, TARGET, 4000, accelerate=True
-        )
-        tasks = {label: functools.partial(solve, splitting=choice) for label, choice in choices.items()}
-        counts, times = {label: int(task().iterations) for label, task in tasks.items()}, race(tasks)
-        ratios.append([time / times["plain"] for time in times.values()])
-        row(name, *(f"{counts[label]}, {time:.2g}" for label, time in times.items()))
-    row("time over plain's", *(f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True)))
+    """Accelerated, as in "auto", and for at most 4000 iterations."""
+    others = ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG()
+    methods: dict = {"plain": {}} | {name_of(choice): {"splitting": choice} for choice in others}
+    files = {name: instance(data, name) for name in RACES if name != "theta-102"}  # whose runs are far longer
+    print(ld.compare(files, methods, tol=TARGET, max_iters=4000, accelerate=True))

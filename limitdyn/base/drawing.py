@@ -13,7 +13,7 @@ from .text import printable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#666666"
-DASHES = "-", "--", "-.", ":"
+_DASHES = "-", "--", "-.", ":"
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # for names, in which $ means nothing
 _MOST_TICKS = 10  # that have room for a name
 _MOST_NAMED = 24  # runs in a legend; more would leave no room for the plot
@@ -50,9 +50,9 @@ def curves(
         if runs is None:
             curve(ax, x, values, name, color=colour(index, len(series)), **style)
         else:
-            _batch(ax, x, values, [] if index else runs, ls=DASHES[index % len(DASHES)], **style)
+            _batch(ax, x, values, [] if index else runs, ls=dash(index), **style)
     for index, name in enumerate(series if runs is not None and len(series) > 1 else ()):
-        curve(ax, [], [], name, color="black", ls=DASHES[index % len(DASHES)])
+        curve(ax, [], [], name, color="black", ls=dash(index))
     for index, mark in enumerate(k for k in np.ravel(marks) if k > 0):
         ax.axvline(mark, color=PALETTE[3], ls=":", label=None if index else "spike")
     ax.set(xlabel=labels[0], ylabel=labels[1])
@@ -171,6 +171,10 @@ def colour(index: int, count: int) -> Any:
     from matplotlib import colormaps
 
     return PALETTE[index] if count <= len(PALETTE) else colormaps["viridis"](index / count)
+
+
+def dash(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
 
 
 def _short(name: str, most: int) -> str:

@@ -43,7 +43,7 @@ class Checkpoint:
         rule = settings.rule
         numbers = [sampled(rule.schedule)] if isinstance(rule, Scheduled) else jax.tree.leaves(rule)
         return {
-            "problem": _problem_digest(self.task.sdp),
+            "problem": problem_digest(self.task.sdp),
             "method": self.task.method,
             "splitting": _PLAIN if settings.splitting is None else digest_of(settings.splitting),
             "choice of σ": digest(type(rule).__name__, *filter(eqx.is_array_like, numbers)),
@@ -159,10 +159,10 @@ def stored_method(path: Path) -> str | None:
 
 def is_checkpoint_of(path: Path, sdp: SDP) -> bool:
     """Whether `path` holds a checkpoint of this very problem."""
-    return path.is_file() and _identity(read_archive(path)[0]).get("problem") == _problem_digest(sdp)
+    return path.is_file() and _identity(read_archive(path)[0]).get("problem") == problem_digest(sdp)
 
 
-def _problem_digest(sdp: SDP) -> str:
+def problem_digest(sdp: SDP) -> str:
     sdp = to_numpy(sdp)
     A = sdp.A.to_scipy()
     A.sort_indices()
