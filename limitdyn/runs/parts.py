@@ -14,6 +14,7 @@ from ..admm.solution import Solution
 from ..base.errors import InputError, StorageError
 from ..base.files import digest_of, named_leaves, read_archive, write_archive
 from ..problem.blocks import BlockMatrix
+from ..problem.sdp import SDP
 from .labelled import SWEEP, Sweep, load_sweep, solution_from, write_sweep
 from .lock import locked
 
@@ -23,6 +24,7 @@ class Parts:
     """Without a folder nothing is stored."""
 
     folder: Path | None
+    inputs: Any
     identity: str
 
     def finished(self) -> Sweep | None:
@@ -51,9 +53,15 @@ class Parts:
 
     def _read(self, path: Path) -> tuple[dict, dict[str, np.ndarray]]:
         header, arrays = read_archive(path)
-        if header["identity"] != self.identity:
+        # Earlier releases took the factors into the digest.
+        if header["identity"] != self.identity and header["identity"] != digest_of(self.inputs):
             raise InputError(f"cannot resume: {path} belongs to a sweep with other axes, data or options")
         return header, arrays
+
+
+def _unfactored(part: Any) -> Any:
+    """The factor of 𝒜𝒜* is no part of a problem's identity: its last digits depend on the processor."""
+    return vars(part) | {"gram": None} if isinstance(part, SDP) else part
 
 
 @contextlib.contextmanager
@@ -61,11 +69,12 @@ def parts_in(out: str | os.PathLike | None, resume: bool, overwrite: bool, input
     if resume and (overwrite or out is None):
         raise InputError("resume needs the sweep's folder in out, and no overwrite")
     if out is None:
-        yield Parts(None, "")
+        yield Parts(None, inputs, "")
         return
     if jax.process_count() > 1:
         raise InputError("a sweep over several processes takes no out; save its result in one of them")
-    folder, identity = Path(out).expanduser(), digest_of(inputs)
+    folder = Path(out).expanduser()
+    identity = digest_of(jax.tree.map(_unfactored, inputs, is_leaf=lambda part: isinstance(part, SDP)))
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -78,4 +87,4 @@ def parts_in(out: str | os.PathLike | None, resume: bool, overwrite: bool, input
             )
         for path in found if overwrite else ():
             path.unlink()
-        yield Parts(folder, identity)
+        yield Parts(folder, inputs, identity)

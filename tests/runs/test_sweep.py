@@ -159,7 +159,11 @@ def test_a_killed_sweep_resumes(tmp_path, monkeypatch):
         ld.load_sweep(tmp_path)
     with pytest.raises(ld.InputError, match="other axes"):
         ld.sweep(sdp, {"sigma": 2 * axes["sigma"]}, out=tmp_path, resume=True, **options)
+    with pytest.raises(ld.InputError, match="other axes"):
+        ld.sweep(sdp.replace(b=2 * sdp.b), axes, out=tmp_path, resume=True, **options)
     ld.sweep(sdp, axes, out=tmp_path, resume=True, **options)
+    elsewhere = eqx.tree_at(lambda sdp: sdp.gram.weights, sdp, np.nextafter(sdp.gram.weights, 0))
+    assert_array_equal(ld.sweep(elsewhere, axes, out=tmp_path, resume=True, **options).y, whole.y)
     assert len(calls) == 1 + -(-40 // whole.chunk) and [path.name for path in tmp_path.iterdir()] == [
         "sweep.npz"
     ]
