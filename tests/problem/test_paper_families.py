@@ -33,7 +33,8 @@ def test_a_built_in_equals_its_file(shared, name, file):
 def test_a_gram_matrix_gives_the_polynomial(name, sign):
     x = np.random.default_rng(0).normal(size=4)
     i, j = np.indices((4, 4))
-    v = np.array([np.prod(x[list(own)]) for own in itertools.combinations_with_replacement(range(4), 3)])
+    basis = sorted(itertools.combinations_with_replacement(range(4), 3), key=lambda own: own[::-1])
+    v = np.prod(x[np.array(basis)], axis=1)
     X = ld.solve(ld.load(name), method="newton").X
     assert v @ X @ v == pytest.approx(x @ x * (x**2 @ (sign ** (i + j) / (i + j + 1)) @ x**2), rel=1e-6)
 
