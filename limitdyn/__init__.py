@@ -51,6 +51,7 @@ from .theory.leading import LeadingDrift, leading_drift
 from .theory.limit_map import Drift, limit_map
 from .theory.local import step_derivatives
 from .theory.point import KKTPoint
+from .theory.singular import singular_points
 
 __all__ = [
     "ADMM",
@@ -119,6 +120,7 @@ __all__ = [
     "sdp1",
     "sdp2",
     "sdp3",
+    "singular_points",
     "solve",
     "spectral_derivatives",
     "step_derivatives",

@@ -18,23 +18,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..base.arrays import as_tolerance, epsilon, on_device
-from ..base.backend import namespace
+from ..base.backend import namespace, runs_on_host
 from ..base.control import map_rows, select, while_loop
 from ..base.derivatives import differentiated_as, held, moving_like, only_once
 from ..base.krylov import damped_solve
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio, submatrix
+from ..base.text import summary
 from ..problem.blocks import Matrix, Stack
 from ..problem.sdp import SDP
 from ..psd.projection import jacobian_weights, positive_part
-from .frame import NULL, RANGE, Basis, Frame, Pattern
+from .coordinates import DUAL, PRIMAL, Coordinates
+from .frame import MOVING, NULL, RANGE, STALL, TANGENT, Basis, Frame, Pattern
 from .routes import routed
-
-PRIMAL, DUAL = 1, -1
 
 ONCE = "φ and the projections onto its cones can be differentiated only once"
 
 _MOST_NEWTON_STEPS = 60
 _MOST_CG_STEPS = 2000
+_MOST_COUNTED = 10**6  # entries of 𝒜 as a dense matrix, up to which its ranks are quick enough to print
 
 
 class Projection(NamedTuple):
@@ -52,6 +53,19 @@ class Cone(eqx.Module):
     pattern: Pattern
     sides: tuple[int, ...] = eqx.field(static=True, default=(PRIMAL, DUAL))
     signed: bool | Bool[np.ndarray, ""] = True  # as an array, a cone and its span share a program
+
+    def __repr__(self) -> str:
+        batch = np.shape(self.precision)
+        sides = "" if len(self.sides) > 1 else "primal side" if self.sides == (PRIMAL,) else "dual side"
+        if not is_countable(self):
+            return summary("Cone", batch, sides, f"n = {self.sdp.n}")
+        is_polar = jax.device_get(self.frame).count(MOVING, -MOVING) > 0
+        name = "𝒦°" if is_polar else "𝒯" if self.pattern.tangent else "𝒞"
+        own, stall, tangent = dimensions(self, self.pattern, STALL, TANGENT)
+        parts = f" ({own[0]} primal and {own[1]} dual)" if len(own) > 1 else ""
+        verdict = "" if is_polar else coincidence(stall, tangent) + " on this side" * bool(sides)
+        title = name if self.signed else f"the span of {name}"
+        return summary("Cone", batch, title, sides, f"dimension {sum(own)}{parts}", verdict)
 
     @property
     def primal(self) -> "Cone":
@@ -80,6 +94,30 @@ class Cone(eqx.Module):
     def sample(self, key: PRNGKeyArray) -> Matrix:
         """The projection of a Gaussian matrix. It often lies on the cone's boundary."""
         return _nearest(self, gaussian(self.sdp, key))[0]
+
+
+def is_countable(cone: Cone) -> bool:
+    """Whether this is one concrete cone, small enough for `dimensions`."""
+    single = eqx.is_inexact_array(cone.precision) and not np.ndim(cone.precision) and np.ndim(cone.sdp.b) == 1
+    if not (single and runs_on_host(cone)):
+        return False
+    return (
+        bool(np.isfinite(np.asarray(cone.precision))) and cone.sdp.m * cone.sdp.layout.size <= _MOST_COUNTED
+    )
+
+
+def dimensions(cone: Cone, *patterns: Pattern) -> list[tuple[int, ...]]:
+    """For each pattern, the dimension of each side of the cone that has it in this frame."""
+    coordinates = Coordinates.of(cone.sdp, cone.frame, membership_tolerance(np.asarray(cone.precision)))
+    return [
+        tuple(coordinates.dimension(side, coordinates.mask(pattern, side)) for side in cone.sides)
+        for pattern in jax.device_get(patterns)
+    ]
+
+
+def coincidence(stall: tuple[int, ...], tangent: tuple[int, ...]) -> str:
+    """Whether the cones of these dimensions coincide, in symbols."""
+    return "𝒞 = 𝒯" if stall == tangent else "𝒞 ≠ 𝒯"
 
 
 @routed

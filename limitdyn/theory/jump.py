@@ -13,7 +13,8 @@ from jaxtyping import Array
 from ..base.backend import namespace
 from ..base.control import map_rows, when
 from ..base.linalg import Scalar, Vector, norm
-from .cones import DUAL, PRIMAL, Cone, Projection, membership_tolerance, project_sides
+from .cones import Cone, Projection, membership_tolerance, project_sides
+from .coordinates import DUAL, PRIMAL
 from .frame import MOVING, NULL, STALL
 from .local import Expansion
 from .point import KKTPoint

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..admm.steps import as_sigma, project_cone
 from ..base import arrays
-from ..base.backend import namespace
+from ..base.backend import namespace, runs_on_host
 from ..base.derivatives import held, undefined_where
 from ..base.errors import InputError, InputWarning
 from ..base.linalg import Flag, Scalar, Vector, inner, norm, ratio
@@ -21,7 +21,16 @@ from ..problem.blocks import Matrix
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from ..psd.derivatives import zero_tolerance
-from .cones import Cone, gaussian, generic, membership_tolerance, project_flat
+from .cones import (
+    Cone,
+    coincidence,
+    dimensions,
+    gaussian,
+    generic,
+    is_countable,
+    membership_tolerance,
+    project_flat,
+)
 from .frame import NULL, RANGE, STALL, TANGENT, Frame, Pattern
 from .local import Expansion, projection_derivative, step_derivative
 from .motion import Rest, following
@@ -31,6 +40,10 @@ from .split import Split, find_split, split_along
 # An error of ε moves an eigenvalue that is zero in both X and S by √ε. Those within this factor are in doubt.
 _DOUBTFUL = 10.0
 _NARROW = 1e-3  # a violation that another solver's tolerance may explain
+_NO_STALL = (
+    "𝒞 = 𝒯 at this point, so the sample is tangent to the solution set and has no drift. "
+    "limitdyn.singular_points looks for points at which the cones differ"
+)
 
 
 def _sizes(sdp: SDP, X: Vector, S: Vector) -> tuple[Scalar, Scalar]:
@@ -158,7 +171,14 @@ class KKTPoint(eqx.Module):
             }
             phrases += [f"{name} {shown(count)}" for name, count in counts.items()]
             phrases.append(f"violation {shown(np.max(self.violations, axis=0), '.1e')}")
-        return summary("KKTPoint", batch, *phrases)
+        return summary("KKTPoint", batch, *phrases, *self._cone_phrases())
+
+    def _cone_phrases(self) -> list[str]:
+        cone = Cone(self.sdp, self.split.frame, self.split.precision, STALL)
+        if not (is_countable(cone) and self.status == "ok"):
+            return []
+        stall, tangent = dimensions(cone, STALL, TANGENT)
+        return [f"dim 𝒞 {sum(stall)}", f"dim 𝒯 {sum(tangent)}", coincidence(stall, tangent)]
 
     def explain_status(self) -> str:
         """The status in words, with the figures behind it."""
@@ -254,7 +274,9 @@ class KKTPoint(eqx.Module):
         return arrays.on_device(np.maximum(rtol, 10 * precision), self.sdp.dtype)
 
     def sample(self, key: PRNGKeyArray) -> Matrix:
-        """A random unit H in the relative interior of 𝒞, and so outside 𝒯 unless 𝒞 = 𝒯."""
+        """A random unit H in the relative interior of 𝒞, and so outside 𝒯. If 𝒞 = 𝒯, it warns."""
+        if runs_on_host(self) and self.cones_coincide:
+            warnings.warn(_NO_STALL, InputWarning, stacklevel=2)
         return _sample(self.cone, self.split.interior, gaussian(self.sdp, key))
 
     def expansion(self, H: Matrix) -> Expansion:
