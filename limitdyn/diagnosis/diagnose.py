@@ -21,6 +21,7 @@ from ..base.placement import beside_inputs
 from ..base.status import is_infeasible
 from ..problem.blocks import Matrix
 from ..proof.bounds import Bounds, bounds_of
+from ..proof.verify import of_model
 from ..runs.job import Job, Options, solved_job
 from ..runs.report import RunReport
 from ..runs.store import FIGURE, Run, save_run
@@ -290,10 +291,8 @@ def _bounds(job: Job, budget: Budget, experiments: Experiments, best: Solution) 
 
     def prove() -> Bounds:
         left = min(seconds, driver.deadline - time.monotonic())
-        found = bounds_of(job.sdp, best, stop=driver.must_stop, seconds=left)
-        return (
-            found if job.model is None else Bounds(*job.model.bounds(found.lower, found.upper), found.reason)
-        )
+        found = bounds_of(job.exact, best, stop=driver.must_stop, seconds=left)
+        return found if job.model is None else of_model(job.model, found)
 
     return budget.attempt("bounds", 1, prove)
 

@@ -75,9 +75,10 @@ def regularity(sdp: Any, *, time_limit: float | None = None) -> Regularity:
     """
     if time_limit is not None and time_limit != math.inf:
         check_positive(time_limit, "the time limit")
-    survey = DeepSurvey(as_problem(sdp)[0], Seconds(time_limit))
+    problem = as_problem(sdp)[0]
+    model = ModelView.of(sdp, problem)
+    survey = DeepSurvey(problem if model is None else model.exact, Seconds(time_limit))
     facts = regularity_of(survey)
-    model = ModelView.of(sdp, survey.original)
     return facts if model is None else _of_model(facts, ModelTerms(survey, model))
 
 

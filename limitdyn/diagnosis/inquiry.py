@@ -123,7 +123,7 @@ def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Terms | None, Caus
     step = step if job.task.settings.splitting is None else math.nan  # only ADMM's steps never grow
     survey = None
     try:
-        survey = DeepSurvey(sdp, budget.for_digits, driver.must_stop)
+        survey = DeepSurvey(job.exact, budget.for_digits, driver.must_stop)
         if (seconds := survey.plan.seconds) <= max(driver.deadline - time.monotonic(), _ALWAYS_BEGUN):
             terms = terms_of(survey, job.model)
             cause = cause_on_path(survey, terms, stalled, sigma, step)

@@ -1,5 +1,7 @@
 """A CVXPY model as seen from its SDP: its objective, its variables, its constraints and their names."""
 
+import dataclasses
+import functools
 import math
 import textwrap
 from typing import Any
@@ -9,7 +11,7 @@ from jaxtyping import Float
 
 from ..admm.solution import Solution
 from ..base.text import printable
-from ..problem.sdp import SDP
+from ..problem.sdp import SDP, from_host, host_problem, on_host, with_factor
 from .conic import conic_form, to_conic
 from .conic_cones import Cones
 
@@ -35,6 +37,23 @@ class ModelView:
     def of(cls, problem: Any, sdp: SDP) -> "ModelView | None":
         """None unless `problem` is a CVXPY model."""
         return cls(problem, sdp) if hasattr(problem, "get_problem_data") else None
+
+    @functools.cached_property
+    def exact(self) -> SDP:
+        """`sdp` without the rounding that CVXPY's factor √2 leaves in whole numbers and short fractions.
+
+        That alone can make a model without an interior infeasible. Runs keep it, as their checkpoints do.
+        """
+        host = on_host(self.sdp)
+        layout = host.layout
+        row, column = layout.indices(np.arange(layout.size))
+        first = len(layout.blocks) - len(self.cones.psd)
+        scaled = (row != column) & (layout.locate(np.arange(layout.size))[0] >= first)
+        A = host.A.to_scipy().copy()
+        A.data = np.where(scaled[A.indices], _shortened(A.data), A.data)
+        c = np.where(scaled, _shortened(host.c), host.c)
+        exact = from_host(with_factor(host_problem(c, A, host.b, layout, host)))
+        return dataclasses.replace(exact, origin=self.sdp.origin)
 
     def objective(self, value: float) -> float:
         """The model's objective at an objective of the SDP."""
@@ -106,6 +125,13 @@ class ModelView:
             "solve_time": 0.0,
         }  # as SCS has it
         return self._chain.invert({"x": y[: self._columns], "y": duals, "info": info}, self._inverse)
+
+
+def _shortened(values: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count"]:
+    """The values, with those that a few roundings keep from being single-precision numbers set to them."""
+    mantissas, exponents = np.frexp(values)
+    short = mantissas.astype(np.float32).astype(float)
+    return np.where(np.abs(short - mantissas) <= 2 * np.finfo(float).eps, np.ldexp(short, exponents), values)
 
 
 def _dense(value: Any) -> np.ndarray:

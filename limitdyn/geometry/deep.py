@@ -184,13 +184,13 @@ def _shape(sdp: SDP, stop: Stop) -> Shape | None:
 
 def _lack_of_interior(side: int, thickness: Thickness) -> str:
     """The words for a margin that is not clearly positive."""
-    lower, upper, blur, _ = thickness
+    lower, upper = thickness[:2]
     name = _NAMES[side]
     if lower > 0:
         return (
             f"in the data as loaded {name} has an interior, with a margin of {lower:.0e}. Rounding the data "
             "can make so thin a one, so it counts as none"
         )
-    if upper < -blur:
+    if upper < 0:
         return f"in the data as loaded {name} is just infeasible, with a margin of {upper:.0e}"
-    return f"a path in more digits leaves {name} a margin of {max(upper, 0):.0e} at most"
+    return f"a path in more digits leaves {name} a margin of {upper:.0e} at most"

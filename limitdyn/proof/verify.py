@@ -54,20 +54,36 @@ def verify(
         sdp = problem_of(sdp)[0]
     problem = as_problem(sdp)[0]
     check_problem(problem)
+    model = ModelView.of(sdp, problem)
     if is_traced(problem, solution, tol):
         raise InputError("verify needs concrete data; call it outside jit, vmap and grad")
     try:
         point = _solved(problem, driver) if solution is None else _checked(problem, solution)
         with driver.signals.held():
             seconds = DEFAULT_SECONDS if time_limit is None else time_limit - driver.seconds
-            bounds = bounds_of(problem, point, float(tol), driver.must_stop, seconds)
+            bounds = bounds_of(
+                problem if model is None else model.exact, point, float(tol), driver.must_stop, seconds
+            )
     finally:
         driver.signals.pass_on([signal.SIGTERM])
-    if model := ModelView.of(sdp, problem):
-        bounds = Bounds(*model.bounds(bounds.lower, bounds.upper), bounds.reason)
+    if model:
+        bounds = of_model(model, bounds)
     if driver.interrupted and bounds.reason:
         bounds = Bounds(bounds.lower, bounds.upper, f"{INTERRUPTED}; {bounds.reason}")
     return bounds
+
+
+def of_model(model: ModelView, bounds: Bounds) -> Bounds:
+    """The bounds of a model's SDP with the model's sign and constant, and in its words."""
+    reason = bounds.reason
+    if reason and math.isinf(bounds.lower) != math.isinf(bounds.upper):
+        lacking = "the model" if math.isinf(bounds.upper) else "its dual"
+        reason = (
+            f"one bound is missing, since no point of {lacking} was proved feasible. The other holds for "
+            "CVXPY's conic form, whose rounding can decide the value of a model without an interior "
+            f"(of that form: {reason})"
+        )
+    return Bounds(*model.bounds(bounds.lower, bounds.upper), reason)
 
 
 def _solved(sdp: SDP, driver: Driver) -> Solution:

@@ -78,6 +78,11 @@ class Job:
         return self.task.sdp
 
     @property
+    def exact(self) -> SDP:
+        """The problem that proofs are about. For a CVXPY model it differs from `sdp` by rounding."""
+        return self.sdp if self.model is None else self.model.exact
+
+    @property
     def tol(self) -> float:
         return float(self.task.settings.tol)
 

@@ -110,3 +110,9 @@ def test_a_files_blocks_keep_their_numbers(tmp_path):
     evidence = ld.diagnose(sdp, bounds=False, **QUICK).cause["evidence"]
     assert "constraint 11 forces X to be singular in block 2," in evidence[0]
     assert len(sdp.blocks) == 4 and "block 2: matrix of order 9" in " ".join(str(sdp).split())
+
+
+def test_a_model_without_an_interior_is_bounded_as_it_was_written():
+    X = cp.Variable((3, 3), PSD=True)  # the only feasible point has −½ off the diagonal
+    bounds = ld.verify(cp.Problem(cp.Maximize(X[0, 1] + 10), [cp.diag(X) == 1, cp.sum(X) == 0]))
+    assert bounds.lower <= 9.5 <= bounds.upper < 9.5001
