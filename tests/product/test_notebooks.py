@@ -12,6 +12,12 @@ NOTEBOOKS = sorted((Path(__file__).parents[2] / "experiments" / "notebooks").glo
 
 # Run as a last cell, on the notebook's own variables.
 CONCLUSIONS = {
+    "bench": """
+assert diagnosis.cause["variables"] == ["covariance"] and diagnosis.cause["model_constraints"] == ["hedge"]
+assert run.report["status"] == "converged" and bounds["lower"] - 1e-6 < mended.value < bounds["upper"] + 1e-6
+assert bounds["upper"] - bounds["lower"] < 1e-4 < abs(diagnosis.report["model_objective"] - mended.value)
+assert [row["status"] for row in table.rows] == ["converged"] * 9
+""",
     "stall": """
 assert stalled.status == "max_iters" and stalled.r_max > 1e-4
 assert diagnosis.cause["kind"] == "unattained" and diagnosis.cause["constraints"] == [len(A)]
