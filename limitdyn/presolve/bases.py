@@ -11,7 +11,7 @@ from ..base.errors import InputError
 from ..problem.blocks import Layout
 from ..problem.spectra import Flat, blocks_of, eigenvalues
 
-_NEGLIGIBLE = 1e-13  # of a unit vector's entries, or of a row's
+_ROUNDING_LEVEL = 1e-13  # relative to a unit vector or a row; a smaller entry is taken for rounding
 _MOST_ENTRIES = 2e8  # of the turned constraints
 
 Mask = Bool[np.ndarray, " size"]
@@ -19,7 +19,10 @@ Mask = Bool[np.ndarray, " size"]
 
 @dataclasses.dataclass(frozen=True)
 class Bases:
-    """For each block its Q, or None for the identity, and which of the basis vectors span the range."""
+    """An orthogonal basis for each block, and which of its vectors span the range.
+
+    `turns` holds each block's Q, or None for the identity.
+    """
 
     layout: Layout
     turns: list[Float[np.ndarray, "n n"] | None]
@@ -27,12 +30,13 @@ class Bases:
 
     @classmethod
     def of(cls, layout: Layout, V: Flat, rank: int) -> "Bases":
-        """The range is that of the `rank` largest eigenvalues of V. Free variables are never in it."""
+        """The bases whose range is that of V's `rank` largest eigenvalues. Free variables are never in it."""
         values = np.r_[-np.inf, eigenvalues(layout, V), np.inf]
         threshold = (values[-rank - 1] + values[-rank - 2]) / 2
         turns, ranges = [], []
         for (kind, n), block in zip(layout.blocks, blocks_of(layout, V), strict=True):
-            turn, inside = None, (block > threshold) if kind == "nonneg" else np.zeros(n, bool)
+            turn = None
+            inside = (block > threshold) if kind == "nonneg" else np.zeros(n, bool)
             if kind == "psd":
                 spectrum, vectors = np.linalg.eigh(block)
                 inside = spectrum > threshold
@@ -60,7 +64,10 @@ class Bases:
         return V
 
     def turn_rows(self, A: sp.csr_array) -> sp.csr_array:
-        """QᵀAᵢQ in each row, without the entries that only rounding keeps from zero."""
+        """𝒜 in these bases, with QᵀAᵢQ in each row.
+
+        Entries that only rounding keeps from zero are dropped.
+        """
         spread = max((np.count_nonzero(Q, axis=1).max() for Q in self.turns if Q is not None), default=1)
         if (entries := np.minimum(np.diff(A.indptr) * float(spread) ** 2, A.shape[1]).sum()) > _MOST_ENTRIES:
             raise InputError(
@@ -72,12 +79,16 @@ class Bases:
         mirror = self.layout.mirror(np.arange(self.layout.size))
         turned = sp.csr_array((A @ right)[:, mirror] @ right)
         turned = sp.coo_array(turned + turned[:, mirror]) / 2
-        turned.data[np.abs(turned.data) < _NEGLIGIBLE * np.sqrt(A.multiply(A).sum(axis=1))[turned.row]] = 0
+        turned.data[
+            np.abs(turned.data) < _ROUNDING_LEVEL * np.sqrt(A.multiply(A).sum(axis=1))[turned.row]
+        ] = 0
         turned.eliminate_zeros()
         return sp.csr_array(turned)
 
     def _right_product(self, index: int) -> sp.sparray:
-        Q, block = self.turns[index], self.layout.blocks[index]
+        """The matrix that takes a flat block V to VQ."""
+        Q = self.turns[index]
+        block = self.layout.blocks[index]
         return (
             sp.eye_array(block.entries)
             if Q is None
@@ -101,8 +112,9 @@ def _sparse_completion(
     Groups of indices merge in pairs, and each passes on only r vectors. So a row of Q has about r·log n
     entries, where an eigenbasis has n, and indices that U does not touch stay as they are.
     """
-    (n, rank), Q = U.shape, np.eye(len(U))
-    groups = [[index] for index in np.flatnonzero(np.linalg.norm(U, axis=1) > _NEGLIGIBLE)]
+    n, rank = U.shape
+    Q = np.eye(len(U))
+    groups = [[index] for index in np.flatnonzero(np.linalg.norm(U, axis=1) > _ROUNDING_LEVEL)]
     while len(groups) > 1:
         merged = [sum(groups[start : start + 2], []) for start in range(0, len(groups), 2)]
         for columns in merged:

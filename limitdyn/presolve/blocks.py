@@ -24,12 +24,15 @@ from .pattern import Pattern, rounds_allowed
 from .restriction import Restriction
 from .step import Point, Rays, Step
 
-_WORTHWHILE = 0.9  # of the work of a projection, or of m; a smaller gain does not pay for a second set-up
+_MOST_SHARE_LEFT = 0.9  # of a projection's work, or of m; a smaller gain does not pay for a second set-up
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class InvariantBlocks(Step):
-    """ADMM has the same iterates and residuals on these blocks as on the whole problem."""
+    """The step that restricts a problem to its invariant blocks.
+
+    ADMM has the same iterates and residuals on these blocks as on the whole problem.
+    """
 
     labels: Int[np.ndarray, " order"]  # of each row's block; −1 for a free variable that stays zero
     constraints: Int[np.ndarray, " kept"]
@@ -40,9 +43,10 @@ class InvariantBlocks(Step):
     def find(
         cls, sdp: SDP, matrices: Sequence[Vector] = (), vectors: Sequence[Multipliers] = ()
     ) -> "InvariantBlocks | None":
-        """The blocks that also hold these flat `matrices`, and the constraints where `vectors` are not zero.
+        """The step for `sdp`, or None if it would gain little.
 
-        None if they would gain little.
+        The blocks also hold the flat `matrices`, and the constraints at which `vectors` are not zero are
+        kept.
         """
         filled = functools.reduce(np.logical_or, matrices, sdp.c != 0)
         if sdp.layout.largest == 1 or filled.all():
@@ -52,7 +56,7 @@ class InvariantBlocks(Step):
             return None
         labels, active = closure
         work = np.sum(np.bincount(labels[labels >= 0]) ** 3.0)
-        gains = work <= _WORTHWHILE * sdp.layout.work or active.sum() < _WORTHWHILE * sdp.m
+        gains = work <= _MOST_SHARE_LEFT * sdp.layout.work or active.sum() < _MOST_SHARE_LEFT * sdp.m
         return cls(sdp, labels, np.flatnonzero(active)) if gains and active.any() else None
 
     @functools.cached_property
@@ -63,7 +67,7 @@ class InvariantBlocks(Step):
         return Restriction(self.sdp, self.labels[:conic], free, self.constraints)
 
     def apply(self) -> SDP:
-        """The same rows count as redundant as before, so that y is the same too."""
+        """The problem on the blocks. The same rows count as redundant as before, so y is the same too."""
         reduced = self.restriction.problem()
         if not self.sdp.gram.redundant:
             return reduced
@@ -80,7 +84,7 @@ class InvariantBlocks(Step):
         return self.restriction.pad_rays(rays)
 
     def units(self, whole: Equilibration) -> Equilibration:
-        """The part of the `whole` problem's units, in which r_local is the same as there."""
+        """The `whole` problem's units, cut down to the blocks, so that r_local is the same on both."""
         kept = self.restriction
         rows = np.r_[kept.rows, self.sdp.layout.indices(kept.free)[0]]
         return Equilibration(

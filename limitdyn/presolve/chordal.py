@@ -22,15 +22,19 @@ from .equilibration import equilibrate
 from .step import Point, Rays, Step
 
 _LEAST_ORDER = 128  # a smaller block is solved so soon that the search would show in the time
-_DENSEST = 0.25  # share of a block's entries beyond which no cliques are small enough to pay
-_CLEARLY_CHEAPER = 0.5  # of the whole's price; the converted problem takes more steps, and more set-up
-_DEAREST = 20  # times the bare work on the whole blocks, which is 100 iterations of ADMM on them in each step
+_MOST_DENSITY = 0.25  # share of a block's entries beyond which no cliques are small enough to pay
+_MOST_PRICE_SHARE = 0.5  # of the whole's price; the converted problem takes more steps, and more set-up
+# A step may cost this many times the bare work on the whole blocks, which is 100 iterations of ADMM on them.
+_MOST_PRICE_OVER_BARE = 20
 _LINK_RANGE = 2.0**30  # of a link's weight about the usual one, so that no link is taken for rounding dust
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chordal(Step):
-    """The changed problem has the cliques, then the blocks that stay. Its links follow the other rows."""
+    """The step that replaces sparse blocks by their cliques.
+
+    The changed problem has the cliques, then the blocks that stay. Its links follow the other constraints.
+    """
 
     blocks: Indices  # of `sdp`, for each clique, ascending
     members: Indices  # this and the next three: the fields of each block's `CliqueTree`, end to end
@@ -52,14 +56,15 @@ class Chordal(Step):
         if sdp.layout.largest < _LEAST_ORDER or sdp.dtype != np.float64:
             return None
         found = (
-            (block, clique_tree(pattern, price, _CLEARLY_CHEAPER)) for block, pattern in _sparse_patterns(sdp)
+            (block, clique_tree(pattern, price, _MOST_PRICE_SHARE))
+            for block, pattern in _sparse_patterns(sdp)
         )
         trees = {block: tree for block, tree in found if tree}
         if not trees:
             return None
         step = cls.of(sdp, trees)
         bare = sum(g.number * price.of_clique(Load(g.n, 0, 0, 0, 0)) for g in sdp.layout.groups if g.n > 1)
-        most = min(_CLEARLY_CHEAPER * price.of_problem(sdp), _DEAREST * bare)
+        most = min(_MOST_PRICE_SHARE * price.of_problem(sdp), _MOST_PRICE_OVER_BARE * bare)
         return step._in_own_units() if price.of_problem(step.reduced) < most else None
 
     @classmethod
@@ -101,6 +106,7 @@ class Chordal(Step):
         return Rays(rays.y[: self.sdp.m], X)
 
     def _completed(self, flat: Vector) -> Vector:
+        """The original problem's X, by PSD completion of the cliques in the changed problem's `flat` X."""
         X = np.zeros(self.sdp.layout.size)
         X[self._places.origins] = flat
         scaled = flat / self._entry_units
@@ -120,7 +126,11 @@ class Chordal(Step):
         return dataclasses.replace(self, units=np.exp2(np.round(means))[variable])
 
     def _link_rows(self, A: sp.csr_array) -> sp.csr_array:
-        """The links, as long as a usual row of 𝒜 in own units, so that r_max weighs their errors alike."""
+        """The links as rows of constraints.
+
+        Each is as long as a usual row of 𝒜 in the problem's own units, so that r_max weighs their errors
+        alike.
+        """
         layout = self._places.new
         below, above, _ = self._places.links
         squares = A.power(2) @ self._entry_units**2
@@ -133,7 +143,10 @@ class Chordal(Step):
         )
 
     def _link_multipliers(self, residual: Vector) -> Vector:
-        """Those that carry a dual `residual` from each separator up to the parent. It is overwritten."""
+        """The links' multipliers that carry a dual `residual` from each separator up to the parent.
+
+        `residual` is overwritten.
+        """
         below, above, bounds = self._places.links
         for span in map(slice, bounds[:-1], bounds[1:]):
             residual[above[span]] += residual[below[span]]
@@ -187,9 +200,10 @@ def _sparse_patterns(sdp: SDP) -> Iterator[tuple[int, Pattern]]:
 
 
 def _sparse_blocks(sdp: SDP) -> list[int]:
+    """The indices of the PSD blocks that are large and sparse enough to search for cliques."""
     A = sdp.A.to_scipy()
     used = sdp.c != 0
     used[A.indices[A.data != 0]] = True
     large = [block for block, (kind, n) in enumerate(sdp.blocks) if kind == "psd" and n >= _LEAST_ORDER]
     counts = {block: np.count_nonzero(_block_of(sdp.layout, used, block)) for block in large}
-    return [block for block in large if counts[block] <= _DENSEST * sdp.blocks[block].entries]
+    return [block for block in large if counts[block] <= _MOST_DENSITY * sdp.blocks[block].entries]

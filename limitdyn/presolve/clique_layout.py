@@ -18,7 +18,10 @@ class Links(NamedTuple):
 
 
 class CliqueLayout:
-    """The `new` layout has the cliques of all `trees`, and then the `old` blocks that have no tree."""
+    """The map between a layout and the one in which some blocks are replaced by their cliques.
+
+    The `new` layout has the cliques of all `trees`, and then the `old` blocks that have no tree.
+    """
 
     def __init__(self, old: Layout, trees: dict[int, CliqueTree]):
         self.old = old
@@ -34,7 +37,7 @@ class CliqueLayout:
         self.new = Layout((*cliques, *(old.blocks[block] for block in staying)))
 
     def spans(self, block: int) -> list[slice]:
-        """Those of an old block's cliques in a new flat vector."""
+        """The slices of a new flat vector that hold an old block's cliques."""
         sizes = self.trees[block].sizes
         starts = self.new.offsets[self._firsts[block] :][: len(sizes)]
         return list(map(slice, starts, starts + sizes**2))
@@ -63,6 +66,7 @@ class CliqueLayout:
 
     @functools.cached_property
     def links(self) -> Links:
+        """The pairs of places that must agree between each clique and its parent."""
         below: list[Indices] = []
         above: list[Indices] = []
         for block, tree in self.trees.items():

@@ -19,9 +19,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from ..base.graphs import Elimination, Indices, eliminated, members_of, minimum_degree
 from ..problem.sdp import SDP
 
-_WORTH_SEARCHING = 3e7  # flops of a step for each vertex, from which a vain search is under 1% of a path
-_THIN = 2.5  # times √n; with no thicker separator a search is seldom in vain
-_PROMISING = 0.7  # of the whole block's price; a second order rarely brings a dearer tree down far enough
+_LEAST_FLOPS_PER_VERTEX = 3e7  # of a step; from here a vain search is under 1% of a path
+_MOST_THICKNESS = 2.5  # times √n; with no thicker separator a search is seldom in vain
+_PROMISING_SHARE = 0.7  # of the whole's price; a second order rarely brings a dearer tree down far enough
 
 
 class Load(NamedTuple):
@@ -52,7 +52,7 @@ class Pattern(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class CliqueTree:
-    """Cliques with children before parents. Each lists its own vertices, and then its separator.
+    """A tree of cliques, with children before parents. Each lists its own vertices, then its separator.
 
     All list their vertices in the same order, that of `vertices`. A root has the parent −1.
     """
@@ -101,6 +101,7 @@ class _Clique:
 
     @property
     def parent(self) -> "_Clique | None":
+        """The nearest ancestor that has not been merged away, or None for a root."""
         parent = self.above
         while parent and not parent.own:
             parent = parent.above
@@ -117,10 +118,10 @@ def clique_tree(pattern: Pattern, price: Price, share: float) -> CliqueTree | No
     graph = sp.csc_array((np.ones(2 * len(p)), (np.r_[p, q], np.r_[q, p])), (n, n))
     whole = price.of_clique(Load(n, len(np.unique(row[row >= 0])), int(np.sum(row >= 0)), 0, 0))
     elimination = eliminated(pattern.p, pattern.q, minimum_degree(graph))
-    if whole < _WORTH_SEARCHING * n and elimination.thickness > _THIN * n**0.5:
+    if whole < _LEAST_FLOPS_PER_VERTEX * n and elimination.thickness > _MOST_THICKNESS * n**0.5:
         return None
     best = _cover(pattern, elimination, price)
-    if best.price < _PROMISING * whole:
+    if best.price < _PROMISING_SHARE * whole:
         turns = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
         best = min(best, _cover(pattern, eliminated(p, q, turns), price), key=lambda cover: cover.price)
     return _numbered(best.cliques, np.argsort(best.turns)) if best.price < share * whole else None
@@ -135,6 +136,7 @@ class _Cover(NamedTuple):
 
 
 def _cover(pattern: Pattern, elimination: Elimination, price: Price) -> _Cover:
+    """The cliques of an elimination, one for each vertex at first, merged while that lowers the price."""
     turns, separators, parents = elimination
     rows, entries = _shares(pattern, turns)
     sizes = [separator.bit_count() for separator in separators]
@@ -179,7 +181,7 @@ def _merged(cliques: list[_Clique], price: Price) -> list[_Clique]:
 
 
 class _Offer(NamedTuple):
-    """A clique and its parent as one."""
+    """The load and price that a clique and its parent would have if they merged."""
 
     load: Load
     price: float

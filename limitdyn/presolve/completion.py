@@ -1,4 +1,4 @@
-"""Between a PSD matrix and the cliques of a chordal pattern: completing X, and splitting S.
+"""Maps between a PSD matrix and the cliques of a chordal pattern: completing X, and splitting S.
 
 Both take matrices in the problem's own units, where an error of one size means the same in every entry.
 """
@@ -13,7 +13,7 @@ from .cliques import CliqueTree, Indices
 Square = Float[np.ndarray, "n n"]
 
 _MARGINS = np.finfo(float).eps * 8.0 ** np.arange(1, 7)  # against rounding; the least that works is taken
-_FLOOR = 1e-100  # on the diagonal, so that a zero matrix has a factor, far from underflow
+_DIAGONAL_FLOOR = 1e-100  # added so that a zero matrix has a factor, far from underflow
 _SHIFTS = 10.0 ** np.arange(-14, 8)  # of S's largest entry; the last makes any S diagonally dominant
 
 
@@ -42,11 +42,11 @@ def _make_definite(X: Square, cliques: list[Indices], margin: float) -> None:
     """
     for clique in cliques:
         part = X[np.ix_(clique, clique)]
-        if lapack.dpotrf(part + np.diag(margin * part.diagonal() + _FLOOR))[1]:
+        if lapack.dpotrf(part + np.diag(margin * part.diagonal() + _DIAGONAL_FLOOR))[1]:
             values, Q = np.linalg.eigh(part)
             lacking = np.maximum(margin * abs(values).max() - values, 0)
             X[np.ix_(clique, clique)] += (Q * lacking) @ Q.T
-    np.fill_diagonal(X, (1 + 2 * margin) * X.diagonal() + 2 * _FLOOR)
+    np.fill_diagonal(X, (1 + 2 * margin) * X.diagonal() + 2 * _DIAGONAL_FLOOR)
 
 
 def _factor(X: Square, cliques: list[Indices], widths: Indices) -> Square | None:

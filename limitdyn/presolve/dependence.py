@@ -23,15 +23,18 @@ from .equilibration import Equilibration, equilibrate
 from .recombination import WEAK, Basis, accurate_product, best_basis
 from .step import DUAL, PRIMAL, Point, Rays, Step
 
-_EVEN = 1024  # the largest entry over the smallest, up to which bad scaling hides no dependence
-_MANY_ROWS = 30_000  # from here the search's factors of 𝒜𝒜* are a real share of a solve,
-_VERY_WEAK = 1e-4  # so only rows that are this close to dependent are worth them
+_MOST_EVEN_SPREAD = 1024  # the largest entry over the smallest, up to which bad scaling hides no dependence
+_MANY_ROWS = 30_000  # from here the search's factors of 𝒜𝒜* are a real share of a solve
+_VERY_WEAK_DISTANCE = 1e-4  # among that many rows, only those this close to dependent are worth the search
 _QUICK_FLOPS = 1e8  # of a dense test, which then takes less time than setting up a sparse one
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _ChangeOfBasis(Step):
-    """A step whose choice is T, by its entries. Its last row may be a contradiction, which gives zero."""
+    """A step that changes the basis by a sparse T, which it stores by its entries.
+
+    The last row of T may be a contradiction, whose product with the matrix is zero.
+    """
 
     rows: Int[np.ndarray, " entries"]
     columns: Int[np.ndarray, " entries"]
@@ -71,6 +74,7 @@ class _ChangeOfBasis(Step):
         )
 
     def _times_matrix(self, M: sp.csr_array) -> sp.csr_array:
+        """TM, summed accurately, with an exact zero row for a contradiction."""
         T = sp.csr_array((self.values, (self.rows, self.columns)), (self._height, M.shape[0]))
         product = accurate_product(T[: int(self.independent)], M)
         product.resize((self._height, M.shape[1]))
@@ -79,7 +83,7 @@ class _ChangeOfBasis(Step):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DependentRows(_ChangeOfBasis):
-    """The constraints T𝒜X = Tb, which are well conditioned. X and S stay as they are, and y = Tᵀy′.
+    """The step to the well-conditioned constraints T𝒜X = Tb. X and S stay as they are, and y = Tᵀy′.
 
     T conditions 𝒜 whatever b and C are, and the maps are linear, so they may be traced and differentiated.
     """
@@ -89,7 +93,7 @@ class DependentRows(_ChangeOfBasis):
 
     @classmethod
     def find(cls, sdp: SDP, units: Equilibration | None = None, plain: bool = False) -> Self | None:
-        """The step, if rows are nearly dependent. The problem's `units` and factor are made if they lack.
+        """The step, if rows are nearly dependent. The problem's `units` and factor are made if missing.
 
         For `plain` ADMM there is one only if the factor drops an independent row. The rows are then made
         well conditioned in the user's units, since that method runs in no others.
@@ -128,9 +132,10 @@ class DependentRows(_ChangeOfBasis):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DependentFree(_ChangeOfBasis):
-    """The free variables x = Tᵀx′, whose columns FTᵀ are independent and well conditioned. y stays as it is.
+    """The step to free variables x′ with x = Tᵀx′, whose columns FTᵀ are independent and well conditioned.
 
-    If the costs of dependent columns disagree, one variable has a cost and an empty column: it is the ray.
+    y stays as it is. If the costs of dependent columns disagree, one variable has a cost and an empty column:
+    it is the ray.
     """
 
     name: ClassVar[str] = "dependent_free"
@@ -190,22 +195,27 @@ def _is_weak(gram: Gram) -> bool:
         v = gram.inverse(v / np.linalg.norm(v) * (gram.weights > 0))
         if not v.any():
             return False
-    return not np.linalg.norm(v) < (WEAK if len(v) < _MANY_ROWS else _VERY_WEAK) ** -2
+    return not np.linalg.norm(v) < (WEAK if len(v) < _MANY_ROWS else _VERY_WEAK_DISTANCE) ** -2
 
 
 def _is_even(A: sp.csr_array) -> bool:
+    """Whether the non-zeros of A are so alike in size that it needs no equilibration."""
     sizes = abs(A.data)
-    return bool(sizes.max(initial=0) <= _EVEN * sizes.min(where=sizes > 0, initial=np.inf))
+    return bool(sizes.max(initial=0) <= _MOST_EVEN_SPREAD * sizes.min(where=sizes > 0, initial=np.inf))
 
 
 def _free_columns(sdp: SDP) -> sp.csr_array:
-    """Fᵀ: a row for each free variable."""
+    """Fᵀ, where F is the part of 𝒜 that acts on the free variables."""
     return sp.csr_array(sdp.A.to_scipy()[:, sdp.layout.size - sdp.layout.free :].T)
 
 
 def _free_are_clearly_independent(sdp: SDP) -> bool:
-    """A quick test, which may miss. A column with a row to itself counts; the others are tried if few."""
-    A, count = sdp.A.to_scipy(), sdp.layout.free
+    """Whether a quick test shows the free variables' columns to be independent. False decides nothing.
+
+    A column with a row to itself counts as independent. The others are tested together, if they are few.
+    """
+    A = sdp.A.to_scipy()
+    count = sdp.layout.free
     places = np.flatnonzero(A.indices >= sdp.layout.size - count)
     rows = np.searchsorted(A.indptr, places, side="right") - 1
     columns = A.indices[places] - (sdp.layout.size - count)
@@ -215,6 +225,7 @@ def _free_are_clearly_independent(sdp: SDP) -> bool:
     others = np.bincount(columns, private * values**2, count) < WEAK
     if sdp.m * others.sum() ** 2 > _QUICK_FLOPS:
         return False
-    F, among = np.zeros((sdp.m, others.sum())), others[columns]
+    F = np.zeros((sdp.m, others.sum()))
+    among = others[columns]
     F[rows[among], (np.cumsum(others) - 1)[columns[among]]] = values[among]
     return bool(np.all(np.linalg.eigvalsh(F.T @ F) > WEAK**2))

@@ -29,19 +29,24 @@ from .log_fit import Data, fit_logarithms, fixes_units
 from .outliers import core_of, without_idle_costs, without_idle_slacks
 from .step import Rays
 
-_EVEN, _PLAUSIBLE = 32.0, 2.0**16  # ratios of the largest entry to the smallest
+_MOST_EVEN_SPREAD = 32.0  # the largest entry over the smallest, up to which data count as balanced
+_MOST_PLAUSIBLE_SPREAD = 2.0**16  # the same ratio in b or C, up to which a balanced 𝒜 is trusted
 _RUIZ_PASSES = 8
-_OUTLIER = 256.0  # times the small entries of b or C; a larger entry is taken for a loose bound
-_MUTED = 2.0**-16  # for a free variable of dust alone, which Newton's method would grow until the dust counts
+_OUTLIER_RATIO = 256.0  # times the small entries of b or C; a larger entry is taken for a loose bound
+# The unit of a free variable of dust alone, which Newton's method would grow until the dust counts.
+_MUTED_UNIT = 2.0**-16
 # Data within this many octaves of balance keep the units that their author chose.
-_MILD_DIAGONAL, _MILD_ROWS, _MILD_SCALARS = 2.5, 2, 4
+_MILD_DIAGONAL = 2.5
+_MILD_ROWS = 2
+_MILD_SCALARS = 4
 
 
 @pytree
 class Equilibration:
-    """A′ᵢ = rowsᵢ·DAᵢD, b′ = rows∘b/primal and C′ = DCD/dual, where D = diag(`diagonal`).
+    """A change of a problem's units, by scaling its rows, its variables, b and C.
 
-    Then X = primal·DX′D, y = dual·rows∘y′ and S = dual·D⁻¹S′D⁻¹.
+    A′ᵢ = rowsᵢ·DAᵢD, b′ = rows∘b/primal and C′ = DCD/dual, where D = diag(`diagonal`). Then X = primal·DX′D,
+    y = dual·rows∘y′ and S = dual·D⁻¹S′D⁻¹.
     """
 
     rows: Multipliers
@@ -62,7 +67,7 @@ class Equilibration:
         return self.layout.outer(operator.mul, self.diagonal)
 
     def data(self, sdp: SDP) -> tuple[Operator, Multipliers, Vector]:
-        """𝒜′, b′ and the flat C′."""
+        """The scaled data: 𝒜′, b′ and the flat C′."""
         A = _scaled(sdp.A, self.rows, self.entries)
         return A, sdp.b * self.rows / self.primal, sdp.c * self.entries / self.dual
 
@@ -73,7 +78,7 @@ class Equilibration:
         return SDP(sdp.wrap(sdp.layout.symmetrise(c)), A, b, gram, sdp.layout, sdp.convention)
 
     def point(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
-        """(X′, y′, S′)."""
+        """The scaled point (X′, y′, S′)."""
         return X / self.entries / self.primal, y / self.rows / self.dual, S * self.entries / self.dual
 
     def restore(self, X: Vector, y: Multipliers, S: Vector) -> tuple[Vector, Multipliers, Vector]:
@@ -85,11 +90,11 @@ class Equilibration:
         return Rays(rays.y * self.rows / self.primal, rays.X * self.entries / self.dual)
 
     def error_factors(self) -> tuple[Multipliers, Vector, Scalar]:
-        """Those that restore an error in 𝒜X = b, one in 𝒜*y + S = C, and an objective."""
+        """The factors that restore an error in 𝒜X = b, one in 𝒜*y + S = C, and an objective."""
         return self.primal / self.rows, self.dual / self.entries, self.primal * self.dual
 
     def split(self, congruence: Diagonal | None = None) -> tuple["Equilibration", "Equilibration"]:
-        """As two changes in turn: one with this `congruence` for D, by default I, and then the rest of D."""
+        """This change as two in turn: one with `congruence` for D, by default I, and then the rest of D."""
         ones = namespace(self.rows).ones_like
         congruence = ones(self.diagonal) if congruence is None else congruence
         rest = self.diagonal / congruence
@@ -123,14 +128,20 @@ def equilibrate(sdp: SDP, swept: bool = True, fitted: bool = False) -> Equilibra
 
 
 def units_for_judging(sdp: SDP) -> Equilibration:
-    """The units for a method that runs on the data as given. It can do without a traced idle bound's."""
+    """The units in which to judge a method that runs on the data as given.
+
+    If the concrete data fix the units, idle bounds in a traced b or C are not sought.
+    """
     if is_traced(sdp.b, sdp.C) and (known := known_units(sdp)):
         return _completed(known, sdp, swept=False)
     return equilibrate(sdp)
 
 
 def known_units(sdp: SDP) -> Equilibration | None:
-    """The units of the concrete data alone, from the host. None unless they fix that of every variable."""
+    """The units that the concrete data alone give, found on the host.
+
+    None unless they fix the unit of every variable.
+    """
     if is_traced(sdp.A, sdp.gram) or (sdp.origin is not None and sdp.origin.congruence is not None):
         return None
     b, C = (None if is_traced(part) else part for part in (sdp.b, sdp.C))
@@ -145,7 +156,8 @@ def is_fitted(sdp: SDP) -> bool:
 @remembered
 def equilibrated_gram(A: Operator, units: Equilibration) -> Gram | None:
     """The solve with 𝒜′𝒜′*, if the congruence changes it. Factoring is host work, for concrete arguments."""
-    units, dtype = to_numpy(units), units.rows.dtype
+    dtype = units.rows.dtype
+    units = to_numpy(units)
     if np.all(units.diagonal == 1):
         return None
     scaled = _scaled(HostOperator(A.to_scipy()), units.rows, units.entries).to_scipy()
@@ -156,7 +168,10 @@ def equilibrated_gram(A: Operator, units: Equilibration) -> Gram | None:
 def _known(
     A: Operator, b: Multipliers | None, C: Any, row_norms: Multipliers, layout: Layout
 ) -> Equilibration | None:
-    """A b or C that is None counts as zero."""
+    """The units of concrete data, or None if these leave a unit open.
+
+    A b or C that is None counts as zero.
+    """
     norms = np.asarray(row_norms)
     b = np.zeros(len(norms)) if b is None else np.asarray(b, float)
     c = np.zeros(layout.size) if C is None else layout.unwrap(to_numpy(C)).astype(float)
@@ -168,15 +183,20 @@ def _known(
 
 
 def _completed(known: Equilibration, sdp: SDP, swept: bool) -> Equilibration:
-    """The `known` units with those of a traced b or C. If `swept`, with those of its idle bounds too."""
+    """The `known` units, completed by those of a traced b or C, and if `swept` of its idle bounds too."""
     data = held(Data(sdp.A, sdp.b, sdp.c, sdp.layout))
     return _on_sides(known, data, (is_traced(sdp.b), is_traced(sdp.C)), swept)
 
 
 @eqx.filter_jit
 def _on_sides(known: Equilibration, data: Data, sides: tuple[bool, bool], swept: bool) -> Equilibration:
-    A, b, c = _scaled(data.A, known.rows, known.entries), data.b * known.rows, data.c * known.entries
-    own, eps, ones = Data(A, b, c, data.layout), epsilon(b.dtype), data.xp.ones_like
+    """The compiled part of `_completed`. `sides` says whether b and whether C is traced."""
+    A = _scaled(data.A, known.rows, known.entries)
+    b = data.b * known.rows
+    c = data.c * known.entries
+    own = Data(A, b, c, data.layout)
+    eps = epsilon(b.dtype)
+    ones = data.xp.ones_like
     rest = dataclasses.replace(known, rows=ones(known.rows), diagonal=ones(known.diagonal))
     if sides[0]:
         b, slacks = without_idle_slacks(own, abs(b), eps) if swept else (b, None)
@@ -210,17 +230,18 @@ def _without_outliers(data: Data, row_norms: Multipliers, fitted: bool = False) 
     core, slacks, costs, void = core_of(data, row_norms, epsilon(row_norms.dtype))
     units = _within_groups(core) if fitted else _equilibrate(core)
     units = _with_slacks(_with_costs(units, costs), core.A, slacks)
-    return dataclasses.replace(units, diagonal=data.xp.where(void, _MUTED, units.diagonal))
+    return dataclasses.replace(units, diagonal=data.xp.where(void, _MUTED_UNIT, units.diagonal))
 
 
 def _with_costs(units: Equilibration, costs: Vector) -> Equilibration:
-    """`units`, in which each of these idle bounds on the diagonal of C is one."""
+    """`units`, changed so that each of these idle bounds on the diagonal of C is one."""
     return _with_squares(units, ratio(units.dual, units.layout.diagonal(costs)))
 
 
 def _with_slacks(units: Equilibration, A: Any, slacks: Vector) -> Equilibration:
-    """`units`, in which each of these values of slack variables is one, and their rows do not grow by it."""
-    xp, values = namespace(slacks), units.layout.diagonal(slacks)
+    """`units`, changed so that each of these values of slack variables is one, and its row does not grow."""
+    xp = namespace(slacks)
+    values = units.layout.diagonal(slacks)
     units = _with_squares(units, values / units.primal)
     grown = units.layout.outer(xp.multiply, xp.where(values > 0, units.diagonal, 0))
     rows = units.rows / _unit_of(xp, xp.maximum(_scaled(A, units.rows, grown).largest()[0], 1), 0)
@@ -235,8 +256,10 @@ def _with_squares(units: Equilibration, squares: Diagonal) -> Equilibration:
 
 
 def _equilibrate(data: Data) -> Equilibration:
+    """The units of data taken as they are: first the congruence, then the rows, then b and C."""
     A, b, c, layout = data
-    xp, diagonal = data.xp, _balance(data)
+    xp = data.xp
+    diagonal = _balance(data)
     entries = layout.outer(xp.multiply, diagonal)
     rows = 1 / _unit_of(xp, _scaled(A, xp.ones_like(b), entries).largest()[0], _MILD_ROWS)
     return Equilibration(rows, diagonal, _scalar_unit(b * rows), _scalar_unit(c * entries), layout)
@@ -244,7 +267,8 @@ def _equilibrate(data: Data) -> Equilibration:
 
 def _balance(data: Data) -> Diagonal:
     """The congruence under which the variables are of one size."""
-    xp, b = data.xp, data.b
+    xp = data.xp
+    b = data.b
 
     def balanced(start: Diagonal) -> Diagonal:
         factors = when(
@@ -276,10 +300,11 @@ def _within_groups(data: Data) -> Equilibration:
 
 def _is_sound(data: Data) -> Flag:
     """Whether the author has balanced 𝒜 already. Then its small entries must not be fitted."""
-    xp, (by_row, by_entry) = data.xp, data.A.largest()
+    xp = data.xp
+    by_row, by_entry = data.A.largest()
     by_variable, c_sizes = (data.layout.reduce_rows(xp.max, xp.abs(V)) for V in (by_entry, data.c))
-    balanced = _spread(xp.concatenate([by_row, by_variable])) <= _EVEN
-    return balanced & (xp.maximum(_spread(data.b), _spread(c_sizes)) <= _PLAUSIBLE)
+    balanced = _spread(xp.concatenate([by_row, by_variable])) <= _MOST_EVEN_SPREAD
+    return balanced & (xp.maximum(_spread(data.b), _spread(c_sizes)) <= _MOST_PLAUSIBLE_SPREAD)
 
 
 def _is_even(data: Data) -> Flag:
@@ -287,7 +312,7 @@ def _is_even(data: Data) -> Flag:
     xp = data.xp
     inverses = data.A.map_entries(lambda value, *_: ratio(1, value), data.b, data.c)
     of_A = largest(data.A.largest()[0]) * largest(inverses.largest()[0])
-    return xp.max(xp.stack([of_A, _spread(data.b), _spread(data.c)])) <= _EVEN
+    return xp.max(xp.stack([of_A, _spread(data.b), _spread(data.c)])) <= _MOST_EVEN_SPREAD
 
 
 def _spread(values: Array) -> Scalar:
@@ -296,7 +321,7 @@ def _spread(values: Array) -> Scalar:
 
 
 def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0) -> Diagonal:
-    """Bring the largest entry of each row and each variable to one.
+    """The congruence from Ruiz's passes, which bring the largest entry of each row and variable to one.
 
     Entries of b and C count too, beside the `ceiling`. By default that is set so that only outliers do.
     """
@@ -310,7 +335,8 @@ def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0)
     def balance(number: Array, carry: tuple) -> tuple:
         rows, diagonal, ceilings = carry
         entries = layout.outer(xp.multiply, diagonal)
-        b_sizes, c_sizes = xp.abs(b * rows), layout.reduce_rows(xp.max, xp.abs(c * entries))
+        b_sizes = xp.abs(b * rows)
+        c_sizes = layout.reduce_rows(xp.max, xp.abs(c * entries))
         # Outliers show only once 𝒜 is in balance, so they join half way.
         ceilings = when(
             (number == _RUIZ_PASSES) & (not ceiling),
@@ -332,10 +358,11 @@ def _ruiz(data: Data, rows: Multipliers, diagonal: Diagonal, ceiling: float = 0)
 
 def _ceiling(xp: Any, sizes: Array, genuine: Array) -> Scalar:
     """The largest size that is no outlier beside the smallest tenth, not counting noise on `genuine` data."""
-    ordered, top = xp.sort(xp.pad(sizes, (1, 0))), largest(genuine)
+    ordered = xp.sort(xp.pad(sizes, (1, 0)))
+    top = largest(genuine)
     zeros = xp.sum(ordered <= 16 * epsilon(sizes.dtype) * xp.where(top > 0, top, ordered[-1]))
     small = ordered[xp.minimum(zeros + (len(ordered) - zeros) // 10, len(sizes))]
-    return largest(xp.where(sizes <= _OUTLIER * small, sizes, 0))
+    return largest(xp.where(sizes <= _OUTLIER_RATIO * small, sizes, 0))
 
 
 def _scaled(A: Any, rows: Multipliers, entries: Vector) -> Any:

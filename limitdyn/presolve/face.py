@@ -51,11 +51,13 @@ class FaceRound(Step):
         return Point(X, y[self.rows], S)
 
     def restore(self, point: Point, tol: float) -> Point:
-        """The reduced side carries over. The other moves along the certificate until it is in its cone.
+        """A point on the face as one of `sdp`.
 
-        Where its optimum is not attained that takes for ever, so a unit of length costs tol².
+        The reduced side carries over. The other moves along the certificate until it is in its cone. Where
+        its optimum is not attained that takes for ever, so a unit of length costs tol².
         """
-        scaled, layout = self._scaled, self.sdp.layout
+        scaled = self._scaled
+        layout = self.sdp.layout
         X, y = self._padded(point.X, point.y)
         ray = scaled.A.adjoint(self.certificate) if self.side == PRIMAL else self.certificate
         start = scaled.c - scaled.A.adjoint(y) if self.side == PRIMAL else X
@@ -67,11 +69,15 @@ class FaceRound(Step):
         return Point(*self.units.restore(onto_cone(layout, X), y, S))
 
     def restore_ray(self, rays: Rays) -> Rays:
-        """A ray of the side that was reduced carries over. One of the other side may not."""
+        """Rays on the face as rays of `sdp`.
+
+        One of the reduced side stays a ray; one of the other may not.
+        """
         X, y = self._padded(rays.X, rays.y)
         return self.units.restore_ray(Rays(y, X))
 
     def _padded(self, X: Flat, y: Float[np.ndarray, " kept"]) -> tuple[Flat, Float[np.ndarray, " m"]]:
+        """X and y of the face as those of the scaled problem, with zeros for what was dropped."""
         listed = np.concatenate([block.ravel() for block in blocks_of(self.reduced.layout, X)])
         multipliers = np.zeros(self.sdp.m)
         multipliers[self.rows] = y

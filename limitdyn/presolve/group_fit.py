@@ -45,7 +45,7 @@ _MARGIN_FORCE = 1 / 8  # any other constant that pushes y from zero
 _CAP_FORCE = 1 / 256  # a large cap, which is often loose, and there may be many
 _STIFFNESS = 8.0  # of a cell that may not be larger; it holds the strongest force within an octave
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 40  # of reweighted least squares, should the steps not settle
 _SETTLED_OCTAVES = 0.02  # a step of the fit that is far below its rounding to powers of two
 _DAMPING = 1e-7  # holds the directions that no cell decides, and is far below any cell's weight
 _MILD_OCTAVES = 2.5  # units this near to the author's would gain less than a digit, so those are kept
@@ -60,7 +60,11 @@ class Groups(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """Units, and the size in them of what holds an x far from the a of its ‖x − a‖²; one if nothing does."""
+    """The result of a fit: the units, and their faintness.
+
+    The faintness is the size, in those units, of what holds an x far from the a of its ‖x − a‖². It is one if
+    nothing does.
+    """
 
     units: Equilibration
     faintness: Scalar
@@ -68,7 +72,10 @@ class Fitted(NamedTuple):
 
 @pytree
 class GroupFit:
-    """The cells of all problems with one pattern. A patch is the part of S between two groups of rows."""
+    """The fit of units for all problems with one pattern, which it holds as cells.
+
+    A patch is the part of S between two groups of rows.
+    """
 
     groups: Groups
     patches: Int[Any, "2 patches"]  # the two groups of rows
@@ -83,7 +90,7 @@ class GroupFit:
 
     @classmethod
     def of(cls, sdp: SDP, groups: Groups) -> "GroupFit":
-        """For problems whose 𝒜 is zero where that of `sdp` is."""
+        """The fit for problems whose 𝒜 is zero where that of `sdp` is."""
         layout = sdp.layout
         count = len(groups.heads)
         labels = groups.of_rows.astype(float)
@@ -134,6 +141,10 @@ class _Terms(NamedTuple):
 
 
 def _fitted(fit: GroupFit, terms: _Terms) -> Fitted:
+    """The units, in powers of two, that fit these terms best.
+
+    They are all one if the change would be mild.
+    """
     xp = namespace(terms.sizes)
     x = _solved(terms, fit.y_groups + len(fit.groups.heads) + 2)
     rows = x[fit.groups.of_y]

@@ -16,7 +16,7 @@ from ..base.linalg import Vector
 from ..problem.blocks import Diagonal, Layout
 
 NEVER = np.iinfo(np.int32).max  # the round of a row that is not removed
-_ROOM = 2.0  # times the least length, so that the next panel is well conditioned
+_LENGTH_MARGIN = 2.0  # times the least length, so that the next panel is well conditioned
 
 
 class Certificates(NamedTuple):
@@ -30,7 +30,7 @@ class Certificates(NamedTuple):
 def lengths_into_cone(
     layout: Layout, certificates: Certificates, V: Vector, shift: Diagonal, units: Diagonal, farthest: float
 ) -> Float[np.ndarray, " certificates"] | None:
-    """t ≥ 0 for which V + diag(`shift`) + Σ tₖ·certificateₖ is in the cone, if V is so on the face.
+    """Lengths t ≥ 0 that put V + diag(`shift`) + Σ tₖ·certificateₖ in the cone, if V is in it on the face.
 
     None if a diagonal entry would have to grow by more than `farthest` times its entry of `units`.
     """
@@ -61,6 +61,7 @@ def lengths_into_cone(
 
 
 def _is_matrix(layout: Layout, head: int) -> bool:
+    """Whether the block that begins at row `head` has more than one row."""
     return head + 1 < layout.order and layout.heads[head + 1] == head
 
 
@@ -70,7 +71,7 @@ def _covering(layout: Layout, entries: sp.coo_array, needs: Diagonal) -> Float[n
     useful = (row == column) & (entries.data > 0) & (needs[row] > 0)
     totals = np.bincount(row[useful], entries.data[useful], layout.order)
     lengths = np.zeros(entries.shape[0])
-    np.maximum.at(lengths, entries.row[useful], _ROOM * needs[row[useful]] / totals[row[useful]])
+    np.maximum.at(lengths, entries.row[useful], _LENGTH_MARGIN * needs[row[useful]] / totals[row[useful]])
     return lengths
 
 
@@ -99,6 +100,7 @@ class _Factor:
         needs[self.head + self.new] = 0 if least > 0 else dominance * roots**2
 
     def extend(self) -> None:
+        """Add the proposed rows to the factor, once V has moved along their certificates."""
         old = len(self.done)
         self.done = np.r_[self.done, self.new]
         panel = self.L[old : len(self.done)]
@@ -106,6 +108,7 @@ class _Factor:
         panel[:, old : len(self.done)] = _cholesky(self._schur())
 
     def _take(self, number: int) -> None:
+        """Select the rows of round `number`, and solve for their part of L below the rows that are done."""
         self.new = np.flatnonzero(self.removed_in == number)
         L = self.L[: len(self.done), : len(self.done)]
         coupling = self.block[np.ix_(self.done, self.new)]
@@ -116,7 +119,10 @@ class _Factor:
 
 
 def _cholesky(M: Float[np.ndarray, "n n"]) -> Float[np.ndarray, "n n"]:
-    """The factor of a matrix that is definite up to rounding. NaN, which ends the lifting, if it is not."""
+    """The Cholesky factor of a matrix that is definite up to rounding.
+
+    Any other gives NaN, which ends the lifting.
+    """
     rounding = 4 * len(M) * np.finfo(float).eps * np.abs(np.diag(M))
     try:
         return np.linalg.cholesky(M + np.diag(rounding))

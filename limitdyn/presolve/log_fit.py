@@ -20,9 +20,9 @@ from ..problem.operator import HostOperator, Multipliers, Operator
 
 _ROUNDS = 4
 _MOST_STEPS = 50  # of conjugate gradients in a round
-_WIDTH = 3.0  # octaves from the fit at which an entry has lost half its weight
-_CLOSE = 0.01  # octaves
-_PROBE = 4.0  # octaves, so wide that a unit left open shows, and so narrow that no entry is an outlier
+_HALF_WEIGHT_OCTAVES = 3.0  # the distance from the fit at which an entry has lost half its weight
+_SETTLED_OCTAVES = 0.01  # a pull on an unknown that is far below its rounding to a power of two
+_PROBE_OCTAVES = 4.0  # so wide that a unit left open shows, and so narrow that no entry is an outlier
 
 
 class Data(NamedTuple):
@@ -48,17 +48,18 @@ def fit_logarithms(data: Data) -> tuple[Multipliers, Diagonal]:
 
 def fixes_units(data: Data) -> bool:
     """Whether the places of the entries let a fit undo any congruence, up to one factor. For NumPy's data."""
-    logs = np.random.default_rng(0).uniform(0, _PROBE, data.layout.order)
+    logs = np.random.default_rng(0).uniform(0, _PROBE_OCTAVES, data.layout.order)
     entries = data.layout.outer(data.xp.multiply, np.exp2(logs))
     A = data.A.map_entries(lambda value, _, entry: (value != 0) * entry, data.b, entries)
     probe = Data(A, 1.0 * (data.b != 0), (data.c != 0) * entries, data.layout)
-    return bool(np.ptp(fit_logarithms(probe)[1] + logs) < _PROBE / 16)
+    return bool(np.ptp(fit_logarithms(probe)[1] + logs) < _PROBE_OCTAVES / 16)
 
 
 def _shifts(data: Data, x: Vector) -> tuple[Multipliers, Vector, Multipliers, Vector]:
     """What the unknowns add to the logarithms: of 𝒜 by row and by entry, of b, and of C."""
     m = len(data.b)
-    rows, entries = x[:m], data.layout.outer(data.xp.add, x[m:-2])
+    rows = x[:m]
+    entries = data.layout.outer(data.xp.add, x[m:-2])
     return rows, entries, rows + x[-2], entries + x[-1]
 
 
@@ -72,7 +73,10 @@ def _gathered(
 
 
 def _correction(data: Data, x: Vector, robust: Array | bool) -> Vector:
-    """One weighted fit, by the normal equations scaled to a unit diagonal."""
+    """The change in x from one weighted fit, by the normal equations scaled to a unit diagonal.
+
+    If `robust`, the weights discount outliers.
+    """
     A, b, c, layout = data
     xp = data.xp
 
@@ -80,7 +84,7 @@ def _correction(data: Data, x: Vector, robust: Array | bool) -> Vector:
         return sum(shifts, xp.log2(xp.where(value == 0, 1, xp.abs(value))))
 
     def weight(value: Array, *shifts: Array) -> Array:
-        return (value != 0) / (1 + (robust * log(value, *shifts) / _WIDTH) ** 2)
+        return (value != 0) / (1 + (robust * log(value, *shifts) / _HALF_WEIGHT_OCTAVES) ** 2)
 
     def pull(value: Array, *shifts: Array) -> Array:
         return -weight(value, *shifts) * log(value, *shifts)
@@ -101,7 +105,7 @@ def _correction(data: Data, x: Vector, robust: Array | bool) -> Vector:
     weights, by_row, by_entry, b_weights, c_weights = terms(weight)
     units = ratio(1, xp.sqrt(_gathered(data, by_row, by_entry, b_weights, c_weights)))
     force = units * _gathered(data, *terms(pull)[1:])
-    # It ends once no unknown alone is pulled far.
+    # The solve ends once no unknown alone is pulled far.
     return units * damped_solve(
-        normal, force, 1e-6, _CLOSE, _MOST_STEPS, size=lambda r: xp.abs(units * r).max()
+        normal, force, 1e-6, _SETTLED_OCTAVES, _MOST_STEPS, size=lambda r: xp.abs(units * r).max()
     )

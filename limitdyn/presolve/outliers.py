@@ -14,9 +14,10 @@ from ..problem.dust import DUST, is_dust
 from ..problem.operator import Multipliers
 from .log_fit import Data
 
-FAINT, _LARGE = 1e-9, 1e4  # the most for dust in b or C, and the least for an idle bound
-_APART = 256.0  # an idle bound is at least this many times the other entries
-_CROSSING = 1e-4  # of a ray's size
+FAINT = 1e-9  # the most for dust in b or C, against the entries of 𝒜 beside it
+_LEAST_IDLE_BOUND = 1e4  # against the entries of 𝒜 beside it
+_LEAST_IDLE_RATIO = 256.0  # an idle bound is at least this many times the other entries
+_LEAST_CROSSING = 1e-4  # of a ray's size; a slower approach to a bound does not count as running into it
 
 
 class Core(NamedTuple):
@@ -29,9 +30,12 @@ class Core(NamedTuple):
 
 
 def core_of(data: Data, row_norms: Multipliers, eps: float) -> Core:
+    """The problem without its rounding dust and idle bounds, with the bounds that were taken out."""
     A, b, c, layout = data
-    xp, (by_row, by_entry) = data.xp, A.largest()
-    by_variable, top = layout.reduce_rows(xp.max, by_entry), xp.max(by_row, initial=0)
+    xp = data.xp
+    by_row, by_entry = A.largest()
+    by_variable = layout.reduce_rows(xp.max, by_entry)
+    top = xp.max(by_row, initial=0)
     rows = xp.where(is_dust(row_norms), 0, by_row)
     places = layout.outer(xp.multiply, xp.sqrt(xp.where(is_dust(by_variable), 0, by_variable)))
 
@@ -53,14 +57,16 @@ def core_of(data: Data, row_norms: Multipliers, eps: float) -> Core:
 
 def without_idle_costs(data: Data, sizes: Vector, eps: float) -> tuple[Vector, Vector]:
     """C without dust and idle bounds, and those bounds. `sizes` are its entries against those of 𝒜."""
-    xp, c = data.xp, data.c
+    xp = data.xp
+    c = data.c
     dust, idle = _sorted_out(xp, sizes, _conic_diagonal(data) & (c > 0), eps)
     return xp.where(dust | idle, 0, c), xp.where(idle, c, 0)
 
 
 def without_idle_slacks(data: Data, sizes: Multipliers, eps: float) -> tuple[Multipliers, Vector]:
     """b without dust and idle bounds, and the values that those give their slack variables."""
-    xp, b = data.xp, data.b
+    xp = data.xp
+    b = data.b
     dust, idle = _sorted_out(xp, sizes, _slack_values(data, b).largest()[0] > 0, eps)
     return xp.where(dust | idle, 0, b), _slack_values(data, xp.where(idle, b, 0)).largest()[1]
 
@@ -68,25 +74,30 @@ def without_idle_slacks(data: Data, sizes: Multipliers, eps: float) -> tuple[Mul
 def crosses_bound(data: Data, y: Multipliers, X: Vector) -> Flag:
     """Whether a ray runs into a bound that equilibration has put so far away that norms no longer see it."""
     A, b, c, layout = data
-    xp, is_slack = data.xp, _slack_places(data)
+    xp = data.xp
+    is_slack = _slack_places(data)
     rest = A.map_entries(lambda value, _, slack: xp.where(slack, 0, value), b, is_slack)
     sides = xp.sign(A(xp.where(is_slack & _conic_diagonal(data), 1, xp.zeros_like(c))))
-    on_X = sides * rest(X) > _CROSSING * rest.largest()[0] * largest(xp.where(is_slack, 0, X))
+    on_X = sides * rest(X) > _LEAST_CROSSING * rest.largest()[0] * largest(xp.where(is_slack, 0, X))
     columns = layout.outer(xp.maximum, layout.reduce_rows(xp.max, A.largest()[1]))
-    on_y = _conic_diagonal(data) & (A.adjoint(y) > _CROSSING * columns * largest(y))
+    on_y = _conic_diagonal(data) & (A.adjoint(y) > _LEAST_CROSSING * columns * largest(y))
     return xp.any(on_X & (sides * b > 0)) | xp.any(layout.diagonal(on_y & (c > 0)))
 
 
 def _sorted_out(xp: Any, sizes: Array, may_idle: Array, eps: float) -> tuple[Array, Array]:
     """Which entries are dust, and which are idle bounds."""
-    large = may_idle & (sizes >= _LARGE)
-    scale, least = largest(xp.where(large, 0, sizes)), xp.min(sizes, where=large, initial=np.inf)
+    large = may_idle & (sizes >= _LEAST_IDLE_BOUND)
+    scale = largest(xp.where(large, 0, sizes))
+    least = xp.min(sizes, where=large, initial=np.inf)
     scale = xp.where((scale < DUST * eps) & (least < np.inf), least, scale)
-    return sizes <= xp.minimum(DUST * eps * scale, max(FAINT, DUST * eps)), large & (sizes > _APART * scale)
+    return sizes <= xp.minimum(DUST * eps * scale, max(FAINT, DUST * eps)), large & (
+        sizes > _LEAST_IDLE_RATIO * scale
+    )
 
 
 def _conic_diagonal(data: Data) -> Bool[Array, " size"]:
-    xp, layout = data.xp, data.layout
+    xp = data.xp
+    layout = data.layout
     return layout.outer(xp.equal, xp.arange(layout.order)) & layout.outer(xp.logical_and, _is_conic(data))
 
 

@@ -11,9 +11,9 @@ from ..problem.sdp import SDP
 
 Indices = Int[np.ndarray, " entries"]
 
-# A search may pass over the pattern this often, and a small one until it has visited this many entries.
-_PASSES, _VISITS = 64, 50_000_000
-_ROUND = 4000  # entries whose visit takes as long as the calls to NumPy in one pass
+_PASSES = 64  # a search may always pass over the pattern this often
+_VISITS = 50_000_000  # a search of a small pattern may go on until it has visited this many entries
+_PASS_OVERHEAD = 4000  # entries whose visit takes as long as the calls to NumPy in one pass
 
 _PATTERNS: "weakref.WeakKeyDictionary[Operator, Pattern]" = weakref.WeakKeyDictionary()
 
@@ -44,4 +44,4 @@ class Pattern(NamedTuple):
 
 def rounds_allowed(pattern: Pattern) -> int:
     """How often a search may pass over the pattern, so that its time stays linear in the non-zeros."""
-    return _PASSES + _VISITS // (len(pattern.value) + _ROUND)
+    return _PASSES + _VISITS // (len(pattern.value) + _PASS_OVERHEAD)

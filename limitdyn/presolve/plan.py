@@ -47,7 +47,10 @@ def all_steps(sdp: SDP, units: Equilibration, price: Price, omitted: Collection[
 
 
 def sieves_for(sdp: SDP) -> tuple[type[Sieve], ...]:
-    """The side that the user calls primal comes first, since across a gap only the first keeps its value."""
+    """The two sieves, in the order in which they run.
+
+    The side that the user calls primal comes first, since across a gap only the first keeps its value.
+    """
     return (SieveOfS, SieveOfX) if sdp.convention == "sdpa" else (SieveOfX, SieveOfS)
 
 
@@ -62,6 +65,7 @@ def sieves_in(steps: Steps) -> list[Sieve]:
 
 
 def records_of(steps: Steps) -> list[Record]:
+    """The name and the choices of each step, as a checkpoint stores them."""
     return [(step.name, step.choices) for step in steps]
 
 
@@ -74,6 +78,7 @@ def replayed(sdp: SDP, records: Sequence[Record]) -> Steps:
 
 
 def _found(sdp: SDP, finders: Sequence[Finder]) -> Steps:
+    """The steps that `finders` give in turn, each on what the last left. A contradiction ends them."""
     steps: Steps = ()
     for find in finders:
         with np.errstate(all="ignore"):  # data that overflow end in a status, as they would unreduced

@@ -19,12 +19,14 @@ from ..problem.span import Columns, Fit, Span, Values, row_norms
 
 WEAK = 1e-3  # a row's distance from the others; its square costs the system of order m six digits
 _MOST_ROUNDS = 12  # each resolves three of float64's sixteen digits, and some only tidy up
-_SLIGHT = 8  # times the remainder: a smaller term is left out of a fit, which keeps it sparse
+_SLIGHT_RATIO = 8  # times the remainder: a smaller term is left out of a fit, which keeps it sparse
 _MOST_SLIGHT = 1 / 64  # of the row, so that a large remainder does not leave the whole fit out
-_MORE_WEAK = 1.125  # times the weak rows in a problem's own units; more show that the user's units are bad
-_FEW = 4  # further weak rows that may be chance
-_CHAINED = 8  # less rounding is granted to a row already mixed: the next of a chain of powers lies just above
-_CONFLICT = np.finfo(float).eps ** 0.5  # against its terms, the least gain for which the methods take a ray
+_MOST_WEAK_RATIO = 1.125  # times the weak rows in a problem's own units; more show that the user's are bad
+_CHANCE_WEAK_ROWS = 4  # further weak rows that may be chance
+# A row already mixed is granted this many times less rounding: the next of a chain of powers lies just above.
+_CHAINED_DISCOUNT = 8
+# Against its terms, this is the least gain for which the methods take a ray.
+_LEAST_CONFLICT = np.finfo(float).eps ** 0.5
 
 
 class Basis(NamedTuple):
@@ -73,21 +75,25 @@ class Recombination:
         nearest = span.gram.solve(targets) @ unit
         nearest += span.gram.solve(targets - unit @ nearest) @ unit
         noise = DUST * span.eps * np.linalg.norm(nearest)
-        allowed = _CONFLICT * (abs(targets) + abs(unit) @ abs(nearest)) + noise + np.finfo(float).tiny
+        allowed = _LEAST_CONFLICT * (abs(targets) + abs(unit) @ abs(nearest)) + noise + np.finfo(float).tiny
         row = int(np.argmax(~basis.alive * abs(targets - unit @ nearest) / allowed))
         coefficients = -span.fit(row).coefficients
         coefficients[row] += 1
         t = (coefficients * weights) @ basis.T
-        real = abs(t @ values) > _CONFLICT * (abs(t) @ abs(values)) + noise
+        real = abs(t @ values) > _LEAST_CONFLICT * (abs(t) @ abs(values)) + noise
         return sp.csr_array(t[None] / np.abs(t).max()) if real and not basis.alive[row] else nothing
 
     @functools.cached_property
     def _first(self) -> Basis:
+        """The basis T = I, in which all rows are alive but those that are zero or dust."""
         norms = row_norms(self.matrix, np.ones_like(self.units))
         return Basis(sp.eye_array(len(norms), format="csr"), self.matrix, (norms > 0) & ~is_dust(norms))
 
     def _round(self, basis: Basis, span: Span, may_drop: bool) -> Basis:
-        """The farthest rows go first, as in pivoting: they carry the least rounding into the base."""
+        """`basis` after one round, in which weak rows are dropped or replaced by their remainders.
+
+        The farthest rows go first, as in pivoting: they carry the least rounding into the base.
+        """
         suspects = span.independent()
         alive = basis.alive & (span.kept | (span.distances > 0) | (not may_drop))
         changes = {}
@@ -100,7 +106,7 @@ class Recombination:
         return self._changed(basis._replace(alive=alive), changes) if changes else basis._replace(alive=alive)
 
     def _changed(self, basis: Basis, changes: dict[int, sp.csr_array]) -> Basis:
-        """With these rows replaced by combinations of the unit rows, each at its earlier norm."""
+        """`basis` with these rows replaced by combinations of the unit rows, each at its earlier norm."""
         rows = np.array(list(changes))
         weights = self._weights(basis)
         combinations = sp.diags_array(1 / weights[rows]) @ sp.vstack(list(changes.values()))
@@ -116,17 +122,19 @@ class Recombination:
         return 1 / np.where(norms > 0, norms, 1)
 
     def _unit_rows(self, basis: Basis) -> sp.csr_array:
+        """The rows of `basis` in `units` and at unit norm. Those that are not alive are zero."""
         weights = self._weights(basis) * basis.alive
         return sp.csr_array(sp.diags_array(weights) @ basis.rows @ sp.diags_array(self.units))
 
     def _span(self, basis: Basis, unit: sp.csr_array, weak: Bool[np.ndarray, " m"]) -> Span:
+        """The span of the `unit` rows that are not `weak`, with the rounding that T has brought into each."""
         gram = sparse_gram(sp.csr_array(sp.diags_array(1.0 - weak) @ unit), np.float64)
         growth = row_norms(basis.T, row_norms(self.matrix, self.units)) * self._weights(basis)
-        return Span(unit, gram, np.ones_like(self.units), np.maximum(growth / _CHAINED, 1))
+        return Span(unit, gram, np.ones_like(self.units), np.maximum(growth / _CHAINED_DISCOUNT, 1))
 
 
 def best_basis(matrix: sp.csr_array, units: Columns, as_given: bool = False) -> tuple[Recombination, Basis]:
-    """The basis in the problem's own `units` or in the user's, and its search. `as_given` needs the user's.
+    """The search and its basis, in the problem's own `units` or the user's. `as_given` demands the user's.
 
     The small entries in which rows differ can mislead equilibration. So the user's units are preferred,
     unless they make far more rows look weak, which shows bad scaling, or lose a row.
@@ -138,7 +146,7 @@ def best_basis(matrix: sp.csr_array, units: Columns, as_given: bool = False) -> 
     rank = int(basis.alive.sum())
     if basis.rows is matrix and rank >= given.strong and not as_given:
         return own, basis
-    if rank - given.strong <= _MORE_WEAK * (rank - own.strong) + _FEW:
+    if rank - given.strong <= _MOST_WEAK_RATIO * (rank - own.strong) + _CHANCE_WEAK_ROWS:
         other = given.basis()
         if other.alive.sum() >= rank:
             return given, other
@@ -147,7 +155,7 @@ def best_basis(matrix: sp.csr_array, units: Columns, as_given: bool = False) -> 
 
 def _remainder(row: int, fit: Fit) -> sp.csr_array:
     """The combination of unit rows that is what `fit` leaves of `row`, at about unit norm."""
-    slight = abs(fit.coefficients) <= min(_SLIGHT * fit.remainder, _MOST_SLIGHT)
+    slight = abs(fit.coefficients) <= min(_SLIGHT_RATIO * fit.remainder, _MOST_SLIGHT)
     combination = np.where(slight, 0, -fit.coefficients)
     combination[row] = 1
     return sp.csr_array(combination[None] / fit.remainder)

@@ -26,16 +26,20 @@ from .restriction import Restriction
 from .signs import rounds_of_s, rounds_of_x
 from .step import DUAL, PRIMAL, Point, Rays, Step
 
-_SHIFT = 0.3  # of the tolerance: the most that lifting may add to a residual
-_SHIFTS = 1e-4, 1.0  # of that. Where multipliers exist the smaller will do, and the larger keeps them shorter
+_MOST_SHIFT = 0.3  # of the tolerance: the most that lifting may add to a residual
+# The shares of that shift to try. Where multipliers exist the smaller will do; the larger keeps them shorter.
+_SHIFT_SHARES = 1e-4, 1.0
 _RAY_SHIFT = 64  # times eps, so that a weakly infeasible problem is not given a ray
-_FAR = 100.0  # times the point on the face. A gap g takes a length of about g²/tol
+_FAR_RATIO = 100.0  # times the point on the face; a gap g takes a length of about g²/tol
 _FARTHEST_RAY = 1e6  # times the ray's size on the face
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sieve(Step):
-    """One side keeps its feasible points and its value. The other is relaxed, and has to be lifted back."""
+    """The step that restricts one side to the face that the sieve finds.
+
+    That side keeps its feasible points and its value. The other is relaxed, and has to be lifted back.
+    """
 
     removed_in: Int[np.ndarray, " order"]  # the round in which each row of the whole matrix goes
     rounds: Int[np.ndarray, " certificates"]
@@ -49,6 +53,7 @@ class Sieve(Step):
 
     @classmethod
     def find(cls, sdp: SDP) -> Self | None:
+        """The step, or None if the signs neither remove a row nor show a contradiction."""
         found = list(rounds_of_x(sdp) if cls.side == PRIMAL else rounds_of_s(sdp))
         if not found:
             return None
@@ -76,7 +81,7 @@ class Sieve(Step):
     @property
     @abc.abstractmethod
     def certificates(self) -> sp.csr_array:
-        """Each as a row: a y for the side of X, and a flat X for the side of S."""
+        """The certificates, one in each row: a y for the side of X, and a flat X for the side of S."""
 
     @abc.abstractmethod
     def proof(self) -> Rays:
@@ -96,7 +101,7 @@ class Sieve(Step):
         """Whether a restored point lies so far out that its residuals could hide a duality gap."""
         lifted = point.S if self.side == PRIMAL else point.X
         sizes = np.abs(lifted[self._diagonal]) / self._lifted_units
-        return bool(sizes.max() > _FAR * sizes[~self.removed].max(initial=1))
+        return bool(sizes.max() > _FAR_RATIO * sizes[~self.removed].max(initial=1))
 
     def distance(self, point: Point) -> float:
         """The largest diagonal entry that a point of `sdp` has off the face, in the problem's units."""
@@ -133,6 +138,7 @@ class Sieve(Step):
     def _lengths(
         self, matrices: sp.csr_array, V: Vector, shift: Vector, farthest: float
     ) -> Float[np.ndarray, " certificates"] | None:
+        """The lengths from `lengths_into_cone`, with zero for the certificate of a contradiction."""
         usable = len(self.rounds) - int(self.contradiction)
         certificates = Certificates(matrices[:usable], self.rounds[:usable], self.removed_in)
         with np.errstate(all="ignore"):
@@ -150,10 +156,10 @@ class Sieve(Step):
         """
         eps = epsilon(self.sdp.dtype)
         tol = max(tol, eps**0.75)
-        shift = self._unit_shift * _SHIFT * tol / max(error(self._unit_shift), 1)
+        shift = self._unit_shift * _MOST_SHIFT * tol / max(error(self._unit_shift), 1)
         projected = self.sdp.layout.map(positive_part, V)
         options = [(error(projected - V), np.zeros(len(self.rounds)), projected)]
-        for share in _SHIFTS:
+        for share in _SHIFT_SHARES:
             lengths = self._lengths(matrices, V, share * shift, 1 / eps)
             if lengths is not None:
                 move = lengths @ matrices
@@ -170,7 +176,7 @@ class Sieve(Step):
 
 
 class SieveOfX(Sieve):
-    """Rows of X vanish. They are deleted, with the constraints that say nothing more."""
+    """The sieve on X. The rows that vanish are deleted, with the constraints that say nothing more."""
 
     name = "sieve_X"
     side = PRIMAL
@@ -211,24 +217,30 @@ class SieveOfX(Sieve):
         return y + lengths @ self.certificates
 
     def _with_face(self, S: Vector, on_face: Vector) -> Vector:
+        """S, with its entries on the face overwritten by `on_face`."""
         places = self.restriction.places
         S[places] = on_face[: len(places)]
         return S
 
     @property
     def _matrices(self) -> sp.csr_array:
+        """The flat matrix −𝒜*y of each certificate y, as a row."""
         return sp.csr_array(-self.certificates @ self.sdp.A.to_scipy())
 
 
 class SieveOfS(Sieve):
-    """Rows of S vanish, so the entries of X there become free. One in a single constraint absorbs that."""
+    """The sieve on S. Where its rows vanish, the entries of X become free.
+
+    A free entry that costs nothing and is in a single constraint absorbs that constraint, which is dropped.
+    """
 
     name = "sieve_S"
     side = DUAL
 
     @functools.cached_property
     def restriction(self) -> Restriction:
-        sdp, layout = self.sdp, self.sdp.layout
+        sdp = self.sdp
+        layout = self.sdp.layout
         kept = np.ones(sdp.m, bool)
         kept[self._absorbing.constraint] = False
         entries = Pattern.of(sdp)

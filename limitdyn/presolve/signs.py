@@ -36,7 +36,11 @@ class Round(NamedTuple):
 
 
 def rounds_of_x(sdp: SDP) -> Iterator[Round]:
-    """A constraint that is diagonal and of one sign empties its rows if b = 0, and cannot have the other."""
+    """The rounds of the sieve on X.
+
+    A constraint that is diagonal and of one sign empties its rows if b = 0. If b has the other sign, no X is
+    feasible.
+    """
     entries = Pattern.of(sdp)
     dust = _Dust(sdp, entries)
     conic = sdp.layout.order - sdp.layout.free
@@ -65,10 +69,11 @@ def rounds_of_x(sdp: SDP) -> Iterator[Round]:
 
 
 def rounds_of_s(sdp: SDP) -> Iterator[Round]:
-    """An entry of S that no y can make positive is zero, and so is its row if it is on the diagonal.
+    """The rounds of the sieve on S.
 
-    An entry that is a multiple of one yᵢ alone fixes the sign of yᵢ. Entries that must be zero, in removed
-    rows and for free variables, can then force diagonal entries to zero. That is how a model's equations act.
+    An entry of S that no y can make positive is zero, and so is its row if it is on the diagonal. An entry
+    that is a multiple of one yᵢ alone fixes the sign of yᵢ. Entries that must be zero, in removed rows and
+    for free variables, can then force diagonal entries to zero. That is how a model's equations act.
     """
     slack = _Slack(sdp)
     alive = np.ones(sdp.layout.order, bool)
@@ -103,7 +108,7 @@ class _Slack:
         self.is_single = (alone & (self.constant == 0))[self.owner]
 
     def round(self, alive: Bool[np.ndarray, " order"]) -> Round | None:
-        """What the signs show once only the `alive` rows are left. None if that is nothing new."""
+        """The round that the signs give once only the `alive` rows are left, or None if it is empty."""
         zero = self.is_free | ~(alive[self.row] & alive[self.column])
         signed = (self.row == self.column) & ~zero
         witnesses = self._witnesses(zero, signed)
@@ -138,7 +143,10 @@ class _Slack:
         return witnesses
 
     def _certified(self, found: list[tuple[int, Mask, Indices]], signed: Mask) -> Round:
-        """Each forced entry, with the witnesses that cancel its terms, is an X with 𝒜X = 0."""
+        """The round for these forced entries.
+
+        Each, with the witnesses that cancel its terms, is an X with 𝒜X = 0.
+        """
         copies = np.where(self.row == self.column, 1, 2)
         weights = self.entries.value * copies[self.owner]
         parts = []
@@ -154,7 +162,10 @@ class _Slack:
 
 
 class _Dust:
-    """Which numbers of a problem may be what rounding left of zeros. It is worked out only when asked."""
+    """Masks of the numbers in a problem that may be what rounding left of zeros.
+
+    Each is made when asked for.
+    """
 
     def __init__(self, sdp: SDP, entries: Pattern):
         self.sdp = sdp

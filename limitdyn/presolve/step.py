@@ -24,9 +24,9 @@ class Point(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """y with bᵀy = 1 and −𝒜*y ∈ K* rules out every X; X ∈ K with ⟨C, X⟩ = −1 and 𝒜X = 0 rules out every y.
+    """The two certificates of infeasibility. A ray that was not found is zero.
 
-    A ray that was not found is zero.
+    A y with bᵀy = 1 and −𝒜*y ∈ K* rules out every X. An X ∈ K with ⟨C, X⟩ = −1 and 𝒜X = 0 rules out every y.
     """
 
     y: Multipliers
