@@ -36,6 +36,8 @@ class Data(NamedTuple):
 
 
 class Optimum(NamedTuple):
+    """A solution with its objective value. A change of it, or weights on it, have the same form."""
+
     X: Vector
     y: Multipliers
     S: Vector
@@ -43,7 +45,10 @@ class Optimum(NamedTuple):
 
 
 class Root(NamedTuple):
-    """All that a first derivative depends on. A second one differentiates these."""
+    """A root of the conditions, with the data that its first derivative depends on.
+
+    A second derivative differentiates these fields.
+    """
 
     A: Operator
     c: Vector
@@ -62,7 +67,8 @@ class Conditions:
 
 def push(at: Conditions, root: Root, moves: Data) -> tuple[Optimum, Optimum, Scalar]:
     """The change of the optimum, its bend, and the share of the linear system that no change can meet."""
-    xp, layout = namespace(root.c, *jax.tree.leaves(moves)), at.layout
+    xp = namespace(root.c, *jax.tree.leaves(moves))
+    layout = at.layout
     nothing = xp.zeros_like(root.c), xp.zeros_like(root.point[1]), xp.zeros_like(root.c)
     dc = nothing[2] if moves.c is None else moves.c
 
@@ -84,7 +90,10 @@ def push(at: Conditions, root: Root, moves: Data) -> tuple[Optimum, Optimum, Sca
 
 
 def pull(at: Conditions, root: Root, weights: Optimum, in_A: bool) -> tuple[Data, Data, Scalar]:
-    """The transpose of `push`: a gradient, its bend, and the unmet share. Only `in_A` has it a part in 𝒜."""
+    """The transpose of `push`: a gradient, its bend, and the unmet share.
+
+    The gradient has a part in 𝒜 only if `in_A` is true.
+    """
     xp = namespace(root.c, *weights)
     right = xp.concatenate([weights.X + weights.value * root.c, weights.y, weights.S])
     adjoint, bend, left = _solved(at, root, right, xp.zeros_like(right), transposed=True)
@@ -110,7 +119,10 @@ def through_A(A: Operator, adjoint: Triple, point: Triple) -> AnyArray:
 def _solved(
     at: Conditions, root: Root, right: Vector, bent: Vector, transposed: bool
 ) -> tuple[Triple, Triple, Scalar]:
-    """The solution, its bend if the right-hand side has the bend `bent`, and the size of the residual."""
+    """The solution of the linearised conditions, its bend, and the size of the residual.
+
+    `bent` is the bend of the right-hand side.
+    """
     found = _answers(at, held(right), held(bent), transposed)
     solution = found[: len(right)]
     if is_traced(root, right):
@@ -139,7 +151,8 @@ def _as_root(at: Conditions, root: Root, right: Vector, transposed: bool, _: Vec
 
 def _answers(at: Conditions, right: Vector, bent: Vector | None, transposed: bool) -> Vector:
     """What `_solved` returns, as one vector. Without `bent` the bend is not found."""
-    xp, size = namespace(right, *at.null, *jax.tree.leaves(bent)), len(right)
+    xp = namespace(right, *at.null, *jax.tree.leaves(bent))
+    size = len(right)
     turns = functools.partial(_in_turn, transposed=transposed)
     null = xp.zeros_like(right) if bent is None else xp.concatenate(at.null)
     vectors = right, null if bent is None else bent, null
@@ -150,7 +163,8 @@ def _answers(at: Conditions, right: Vector, bent: Vector | None, transposed: boo
 
 def _in_turn(jacobian: Jacobian, right: Vector, bent: Vector, null: Vector, transposed: bool) -> Vector:
     """The solution and then its bend, in a loop so that the solver is compiled once."""
-    xp, layout = namespace(right, null), jacobian.sdp.layout
+    xp = namespace(right, null)
+    layout = jacobian.sdp.layout
     along = _parts(layout, null)
 
     def turn(carry: tuple[Vector, Vector, Vector, Count]) -> tuple[Vector, Vector, Vector, Count]:
@@ -163,7 +177,8 @@ def _in_turn(jacobian: Jacobian, right: Vector, bent: Vector, null: Vector, tran
         found = xp.concatenate([*parts, error[None]])
         return bent - xp.concatenate(moved), xp.where(count, first, found), (count > 0) * found, count + 1
 
-    turns, blank = 1 + any_lane((null != 0).any()), xp.zeros(len(right) + 1, right.dtype)
+    turns = 1 + any_lane((null != 0).any())
+    blank = xp.zeros(len(right) + 1, right.dtype)
     _, first, second, _ = while_loop(lambda old: old[3] < turns, turn, (right, blank, blank, xp.int32(0)))
     return xp.concatenate([first[:-1], second[:-1], first[-1:]])
 
@@ -191,7 +206,7 @@ def _centring(layout: Layout, point: Triple, dX: Vector, dS: Vector) -> Vector:
 
 
 def _product(layout: Layout, U: Vector, V: Vector) -> Vector:
-    """(UV + VU)/2 on the cones, and zero on free variables."""
+    """The Jordan product (UV + VU)/2 on the cones, and zero on free variables."""
     stacks = zip(layout.groups, layout.split(U), layout.split(V), strict=True)
     return layout.symmetrise(layout.join(0 * u if group.free else product(u, v) for group, u, v in stacks))
 

@@ -22,7 +22,11 @@ from .conditions import Conditions, Data, Optimum, Root, pull, push, through_A
 
 
 class Linearisation(NamedTuple):
-    """In the `units` of the data that it is used with. Its `reader` sees the original ones."""
+    """The linearised conditions at a solution, with what is needed to judge a derivative.
+
+    The conditions are in `units`, as are the data that they are used with. The `reader` sees the original
+    units.
+    """
 
     conditions: Conditions
     sound: Flag  # whether the solution is settled and strictly complementary
@@ -36,7 +40,7 @@ class Linearisation(NamedTuple):
 
 
 def checked_change(at: Linearisation, root: Root, moves: Data) -> Optimum:
-    """The change of the optimum, with NaN in each part that has none."""
+    """The change of the optimum, with NaN in each part that has no derivative."""
     change, bend, unmet = push(at.conditions, root, moves)
     doubts = _unsure_of_solution(at), _unsure_of_optimum(at, bend, _largest((change, moves)))
     fails = _fails(at, unmet)
@@ -46,7 +50,8 @@ def checked_change(at: Linearisation, root: Root, moves: Data) -> Optimum:
 def checked_gradient(at: Linearisation, root: Root, weights: Optimum, moving: Data) -> tuple[Data, Flag]:
     """The gradient in the parts that `moving` marks, NaN in each that has none, and whether all fail."""
     gradient, bend, unmet = pull(at.conditions, root, weights, bool(moving.A))
-    null, fails = at.conditions.null, _fails(at, unmet)
+    null = at.conditions.null
+    fails = _fails(at, unmet)
     # The gradient of the value is (X, y), so it has a kink where they are many.
     in_A = through_A(root.A, (null[0], null[1], null[0]), root.point) if moving.A else None
     kinks = Data(in_A, null[1], null[0], None)
@@ -66,7 +71,9 @@ def has_derivative(at: Linearisation, root: Root, moving: Data) -> Flag:
 
     If it marks none, only the way to the solution changes, and both X and y must be unique.
     """
-    xp, unsure, (many_X, many_y) = namespace(root.c), _unsure_of_solution(at), at.many
+    xp = namespace(root.c)
+    unsure = _unsure_of_solution(at)
+    many_X, many_y = at.many
     rng = np.random.default_rng(1)
     X, y, value = (rng.standard_normal(np.shape(part)).astype(root.c.dtype) for part in (*root.point[:2], 0))
     # A regular solution gets zeros, for which there is nothing to solve.
@@ -80,7 +87,8 @@ def has_derivative(at: Linearisation, root: Root, moving: Data) -> Flag:
 
 def in_units(units: Equilibration, A: Operator, change: Data) -> Data:
     """A change of the data in these `units`. The map is diagonal, so it also takes a gradient back."""
-    entries, (dA, db, dc, dmu) = units.entries, change
+    entries = units.entries
+    dA, db, dc, dmu = change
     if dA is not None:
         dA = A.with_stored(dA).map_entries(lambda a, row, entry: a * row * entry, units.rows, entries).stored
     return Data(
@@ -92,6 +100,7 @@ def in_units(units: Equilibration, A: Operator, change: Data) -> Data:
 
 
 def _fails(at: Linearisation, unmet: Scalar) -> Flag:
+    """Whether there is no derivative at all: the solution is unsound, or the system is inconsistent."""
     return ~at.sound | ~(unmet <= epsilon(unmet.dtype) ** 0.4)
 
 
@@ -102,12 +111,14 @@ def _unsure_of_solution(at: Linearisation) -> Optimum:
 
 
 def _unsure_of_optimum(at: Linearisation, change: Optimum, size: Scalar) -> Optimum:
+    """The parts of the optimum in which `change` exceeds the noise on a result of this `size`."""
     noise = _noise(size)
     X, y, S = map(Doubt, at.units.restore(*change[:3]), at.units.restore(noise, noise, noise))
     return Optimum(*at.reader.unsure_of_point(X, y), S.entries.any(), Doubt(change.value, noise).entries)
 
 
 def _unsure_of_data(at: Linearisation, A: Operator, change: Data, size: Scalar) -> tuple:
+    """The parts of C, b and 𝒜 in which `change` exceeds the noise on a gradient of this `size`."""
     noises = jax.tree.map(lambda part: np.ones(part.shape, part.dtype) * _noise(size), change)
     of_A, b, C, _ = map(Doubt, in_units(at.units, A, change), in_units(at.units, A, noises))
     return at.reader.unsure_of_data(C, b, None if change.A is None else of_A)

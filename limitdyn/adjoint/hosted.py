@@ -15,7 +15,7 @@ from ..base.linalg import Vector
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hosted:
-    """It is no pytree, so JAX never looks at its `value`."""
+    """A holder for a value that stays on the host. It is no pytree, so JAX never looks at its `value`."""
 
     value: Any
 

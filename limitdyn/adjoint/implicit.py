@@ -57,6 +57,7 @@ def linearise(sdp: SDP, solution: Solution, units: Equilibration, mu: Scalar | N
 
 
 def root_of(sdp: SDP, units: Equilibration, optimum: Optimum) -> Root:
+    """The root of the conditions at `optimum`, with the data of `sdp` put in these `units`."""
     A, _, c = units.data(sdp)
     return Root(A, sdp.layout.symmetrise(c), optimum[:3])
 
@@ -65,7 +66,10 @@ def root_of(sdp: SDP, units: Equilibration, optimum: Optimum) -> Root:
 def _compiled(
     sdp: SDP, found: Triple, status: Status, units: Equilibration, mu: Scalar | None, moving: Data
 ) -> Exact:
-    """The status takes a backward pass of its own, which is traced only if the program uses it."""
+    """`linearise` for traced data.
+
+    The status takes a backward pass of its own, which is traced only if the program uses it.
+    """
     optimum, at = _linearised(sdp, sdp.origin, found, status, units, mu)
     return Exact(optimum, at, deferred(_judged, status, at, root_of(sdp, at.units, optimum), status, moving))
 
@@ -73,6 +77,7 @@ def _compiled(
 def _linearised(
     sdp: SDP, reader: Reader | None, found: Triple, status: Status, units: Equilibration, mu: Scalar | None
 ) -> tuple[Optimum, Linearisation]:
+    """The exact solution next to the point `found`, and its linearisation, both in balanced units."""
     found = sdp.layout.unwrap(found[0]), found[1], sdp.layout.unwrap(found[2])
     xp = namespace(*found)
     units = _balanced(units, found)
@@ -97,6 +102,7 @@ def _linearised(
 
 
 def _judged(at: Linearisation, root: Root, status: Status, moving: Data) -> Status:
+    """`status`, changed to `no_derivative` if the run's result is usable but has no derivative."""
     missing = _is_usable(status) & ~has_derivative(at, root, moving)
     return Status(namespace(missing).where(missing, CODES["no_derivative"], status.code))
 
@@ -106,6 +112,7 @@ def _is_usable(status: Status) -> Flag:
 
 
 def _plan(sdp: SDP) -> Plan | None:
+    """The plan for factoring the linearised system, or None if a factor is too large or too dear."""
     try:
         plan = plan_resolvent(Constraints.of(sdp, weighted=True))
     except TooLarge:

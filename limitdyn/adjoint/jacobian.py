@@ -26,13 +26,13 @@ from ..problem.sdp import SDP
 
 Triple = tuple[Vector, Multipliers, Vector]
 
-_MOST_PASSES = 12
-_MOST_PRODUCTS = 20_000
+_MOST_PASSES = 12  # of iterative refinement, each of which must halve the residual
+_MOST_PRODUCTS = 20_000  # steps of least squares in one pass, where there is no factor
 _NULL_ROUNDS = 3  # one pass clears a regular solution; the last round takes out the rounding of the others
 
 
 class Split(NamedTuple):
-    """Z as X − S with XS = μI."""
+    """The split of Z as X − S with XS = μI, and its derivative."""
 
     X: Vector
     S: Vector
@@ -41,7 +41,8 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, Z: Vector, mu: Scalar) -> "Split":
-        xp, parts = namespace(Z, mu), []
+        xp = namespace(Z, mu)
+        parts = []
         for group, stack in zip(layout.groups, layout.split(Z), strict=True):
             z, Q = eigh(stack)
             large = (xp.sqrt(z**2 + 4 * mu) + abs(z)) / 2
@@ -72,6 +73,8 @@ class Tangent(NamedTuple):
 
 @pytree
 class Jacobian:
+    """The linearised KKT conditions at one Z, ready to be solved with."""
+
     sdp: SDP
     split: Split
     resolvent: Resolvent | None  # without one, only products with 𝒜 and solves with 𝒜𝒜* are used
@@ -88,8 +91,13 @@ class Jacobian:
         return Metric(self.split.slopes.Q, self.sdp.layout).from_scaled(V)
 
     def solve(self, r: Multipliers, R: Vector, passes: Count | int = _MOST_PASSES) -> Tangent:
-        """dZ and dy for an R in Z's eigenbasis. Each pass solves a regularised system for what is left."""
-        xp, sdp, slopes = namespace(r, R), self.sdp, self.split.slopes
+        """The tangent for the right-hand sides r and R, by iterative refinement.
+
+        R is in Z's eigenbasis. Each pass solves a regularised system for what is left.
+        """
+        xp = namespace(r, R)
+        sdp = self.sdp
+        slopes = self.split.slopes
         r = kept(sdp, r)
         size = length(r, R)
         enough = epsilon(R.dtype) ** 0.75 * size
@@ -110,21 +118,26 @@ class Jacobian:
 
     def null_direction(self, wanted: Flag) -> Triple:
         """A random (dX, dy, dS) in the null space. Each side has entries up to one, or is zero if unique."""
-        xp, sdp, slopes = namespace(self.split.X), self.sdp, self.split.slopes
+        xp = namespace(self.split.X)
+        sdp = self.sdp
+        slopes = self.split.slopes
         noise = np.random.default_rng(0).standard_normal(sdp.layout.size + sdp.m).astype(sdp.dtype)
         eps = epsilon(sdp.dtype)
         small = eps**0.25 * min(float(np.linalg.norm(noise)) * eps**0.125, 1)
 
         def unseen(carry: tuple[Triple, Flag, Count]) -> tuple[Triple, Flag, Count]:
-            """What a solve cannot recover, in Z's eigenbasis."""
+            """The part of a direction that a solve cannot recover, in Z's eigenbasis."""
             (dX, dy, dS), _, rounds = carry
             right = sdp.A(self.from_basis(dX)), self.to_basis(sdp.A.adjoint(dy)) + dS
             seen = self.solve(*right, xp.where(rounds == 0, 1, _MOST_PASSES))
-            dX, dy, dS = dX - slopes.primal * seen.dZ, dy - seen.dy, dS + slopes.dual * seen.dZ
+            dX = dX - slopes.primal * seen.dZ
+            dy = dy - seen.dy
+            dS = dS + slopes.dual * seen.dZ
             many_X, many_y = ~(length(dX) <= small), ~(length(dy, dS) <= small)
             return (many_X * dX, many_y * dy, many_y * dS), wanted & (many_X | many_y), rounds + 1
 
-        dZ, dy = wanted * sdp.layout.symmetrise(noise[: sdp.layout.size]), wanted * noise[sdp.layout.size :]
+        dZ = wanted * sdp.layout.symmetrise(noise[: sdp.layout.size])
+        dy = wanted * noise[sdp.layout.size :]
         start = (slopes.primal * dZ, kept(sdp, dy), -slopes.dual * dZ), wanted, xp.int32(0)
         dX, dy, dS = while_loop(lambda old: any_lane(old[1]) & (old[2] < _NULL_ROUNDS), unseen, start)[0]
         dX, dS = self.from_basis(dX), self.from_basis(dS)
@@ -132,9 +145,11 @@ class Jacobian:
         return ratio(dX, primal), ratio(dy, dual), ratio(dS, dual)
 
     def _approximate(self, r: Multipliers, R: Vector, enough: Scalar) -> tuple[Vector, Multipliers]:
+        """dZ and dy from one regularised solve: by the resolvent, or without one by least squares."""
         if self.resolvent is not None:
             return self.resolvent.solve_conditions(r, R, enough)
-        sdp, (_, primal, dual) = self.sdp, self.split.slopes
+        sdp = self.sdp
+        _, primal, dual = self.split.slopes
 
         def multipliers(V: Vector, r: Multipliers | float = 0.0) -> Multipliers:
             return sdp.gram.solve(r + sdp.A(self.from_basis(V)))

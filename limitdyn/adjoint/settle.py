@@ -1,4 +1,4 @@
-"""From a run's result to an exact solution, or to the central path, in NumPy or JAX."""
+"""Newton's method from a run's result to an exact solution or to the central path, in NumPy or JAX."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,18 +15,25 @@ from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from .jacobian import Jacobian, Split, Triple, kept, length
 
-_MOST_STEPS, _MOST_STEPS_ON_PATH, _MOST_STEPS_TO_CENTRE = 10, 200, 80
-_FIRST_MU, _SHRINKING = 1e-2, 0.2  # with X and S of unit size
-_CLEAR = 100.0  # an eigenvalue of Z counts as non-zero at this multiple of Z's error
+_MOST_STEPS = 10  # from the run's result straight to a solution
+_MOST_STEPS_ON_PATH = 200  # down the central path to a given μ
+_MOST_STEPS_TO_CENTRE = 80  # down the central path to a strictly complementary solution
+_FIRST_MU = 1e-2  # where the path is joined, with X and S of unit size
+_MU_FACTOR = 0.2  # by which μ falls once the point is near the path
+_LEAST_SIGNAL_RATIO = 100.0  # an eigenvalue of Z counts as non-zero at this multiple of Z's error
 
 
 class Settled(NamedTuple):
+    """The point that `settle` reached, with its Jacobian."""
+
     point: Triple
     jacobian: Jacobian  # from before the last step, which was negligible if `sound`
     sound: Flag  # whether the point is exact, and for μ = 0 strictly complementary
 
 
 class _Search(NamedTuple):
+    """The state of Newton's method between two steps."""
+
     Z: Vector
     y: Multipliers
     mu: Scalar
@@ -38,12 +45,14 @@ class _Search(NamedTuple):
 def settle(
     sdp: SDP, form: Form | None, Z: Vector, y: Multipliers, mu: Scalar | None, wanted: Flag
 ) -> Settled:
-    """Newton's method in Z and y. The central path is joined where it is smooth, and followed down to μ.
+    """The exact solution near (Z, y), or the point of the central path at `mu`, by Newton's method.
 
-    Without a μ the path is taken only if the solution at hand is not strictly complementary. ADMM can end
-    on the edge of the set of solutions, and the path ends inside it.
+    The central path is joined where it is smooth, and followed down to μ. Without a μ the path is taken only
+    if the solution at hand is not strictly complementary. ADMM can end on the edge of the set of solutions,
+    and the path ends inside it.
     """
-    xp, eps = namespace(Z), epsilon(Z.dtype)
+    xp = namespace(Z)
+    eps = epsilon(Z.dtype)
     target = xp.zeros((), Z.dtype) if mu is None else mu
     may_centre = mu is None and form is not None
 
@@ -56,12 +65,17 @@ def settle(
         error = length(r, R)
         jacobian = Jacobian.at(sdp, split, form, _shift(old.mu, error))
         move = jacobian.solve(r, jacobian.to_basis(R), passes=3)
-        dZ, size = jacobian.from_basis(move.dZ), length(move.dZ)
+        dZ = jacobian.from_basis(move.dZ)
+        size = length(move.dZ)
         share = _damping(sdp, old, error, dZ, move.dy) if may_centre or mu is not None else 1.0
         # Where solutions are many, rounding alone makes steps along them.
         short = size < eps**0.6
         done = (old.mu == target) & (short & (move.error < eps**0.75) | (error < eps**0.8) & (mu is None))
-        sound = done & (split.means.min() > xp.maximum(_CLEAR * size, eps**0.5)) if mu is None else done
+        sound = (
+            done & (split.means.min() > xp.maximum(_LEAST_SIGNAL_RATIO * size, eps**0.5))
+            if mu is None
+            else done
+        )
         level = _next_level(old.mu, target, (share == 1) & (size < xp.sqrt(old.mu) + 0.01))
         going = old.going & ~done & (old.steps > 1) & xp.isfinite(size)
         moved = _Search(old.Z + share * dZ, old.y + share * move.dy, level, old.steps - 1, old.centred, going)
@@ -102,14 +116,15 @@ def _with_problem(settled: Settled, sdp: Any) -> Settled:
 
 def _shift(mu: Scalar, error: Scalar) -> Scalar:
     """The regularisation of a step. One below the error would send the point far along the solutions."""
-    xp, eps = namespace(mu, error), epsilon(error.dtype)
+    xp = namespace(mu, error)
+    eps = epsilon(error.dtype)
     return xp.where(mu > 0, xp.clip(1e-3 * mu, eps**0.75, eps**0.5), eps**0.5 + 0.1 * error)
 
 
 def _next_level(mu: Scalar, target: Scalar, near: Flag) -> Scalar:
     """The μ of the next step, which falls once the point is `near` the path."""
     xp = namespace(mu, near)
-    level = xp.where(near, xp.maximum(_SHRINKING * mu, target), mu)
+    level = xp.where(near, xp.maximum(_MU_FACTOR * mu, target), mu)
     return xp.where(level < epsilon(mu.dtype) ** 0.7, target, level)
 
 
@@ -118,7 +133,10 @@ def _errors(sdp: SDP, split: Split, y: Multipliers) -> tuple[Multipliers, Vector
 
 
 def _damping(sdp: SDP, old: _Search, error: Scalar, dZ: Vector, dy: Multipliers) -> Scalar:
-    """On the path, the share of a step at which the residual does not grow."""
+    """The share of a step to take.
+
+    On the path it is halved until the residual hardly grows; else it is one.
+    """
     xp = namespace(error)
     # A step along the curved set of near-solutions must be allowed a little.
     allowed = error + 0.1 * xp.sqrt(old.mu)
