@@ -30,7 +30,7 @@ class LocalResidual:
     """
 
     def __init__(self, sdp: SDP, units: Equilibration):
-        """The units of b and of C cancel in every ratio, so only those of rows and variables are taken."""
+        # The units of b and of C cancel in every ratio, so only those of rows and variables are taken.
         self.sdp = held(sdp)
         self.rows = units.rows
         self.entries = units.entries
@@ -39,10 +39,15 @@ class LocalResidual:
         self.moduli = self.sdp.A.map_entries(lambda value, *_: abs(value), self.sdp.b, self.sdp.c)
 
     def __call__(self, *point: Array, with_gap: bool = True) -> Scalar:
-        sdp, rows, entries, (X, y, S), xp = self.sdp, self.rows, self.entries, held(point), namespace(*point)
+        sdp = self.sdp
+        rows, entries = self.rows, self.entries
+        X, y, S = held(point)
+        xp = namespace(*point)
         own_X = self._by_variable(X / entries)
-        primal_error, primal_terms = abs(sdp.A(X) - sdp.b), self.moduli(abs(X))
-        dual_error, dual_terms = abs(sdp.A.add_adjoint(S - sdp.c, y)), self.moduli.adjoint(abs(y))
+        primal_error = abs(sdp.A(X) - sdp.b)
+        primal_terms = self.moduli(abs(X))
+        dual_error = abs(sdp.A.add_adjoint(S - sdp.c, y))
+        dual_terms = self.moduli.adjoint(abs(y))
         primal, dual, in_rows, in_variables, *active = inners(
             (sdp.c, X),
             (sdp.b, y),
@@ -71,7 +76,9 @@ class LocalResidual:
 
     def of_cancellation(self, side: int, *point: Array) -> Scalar:
         """The largest error in one side's equations, where large terms excuse none of it."""
-        sdp, rows, entries, (X, y, S) = self.sdp, self.rows, self.entries, held(point)
+        sdp = self.sdp
+        rows, entries = self.rows, self.entries
+        X, y, S = held(point)
         if side == PRIMAL:
             conic = X * (np.arange(sdp.layout.size) < sdp.layout.size - sdp.layout.free)
             sizes = self.b.each + self.b.typical(*inners(*self.b.pairs(abs(y / rows))))
@@ -85,7 +92,10 @@ class LocalResidual:
 
 
 def shortfall(r_max: Scalar, r_local: Scalar) -> Scalar:
-    """What must fall below a tolerance. The slack shrinks at loose ones, or nothing would be checked."""
+    """The error that must fall below the tolerance, from r_max and r_local.
+
+    The slack on r_local shrinks at loose tolerances, or nothing would be checked.
+    """
     xp = namespace(r_max, r_local)
     error = xp.maximum(r_max, xp.maximum(r_local / SLACK, xp.minimum(r_local, 1) * r_local))
     return xp.where(xp.isnan(error), np.inf, error)

@@ -22,7 +22,10 @@ Series = Float[Any, "*batch records"]
 
 
 class Measures(NamedTuple):
-    """One iteration in numbers. σ and the steps are those of the scaled problem, the rest of the original."""
+    """The measures of one iteration.
+
+    σ and the steps are those of the scaled problem, the rest of the original.
+    """
 
     r_p: Scalar
     r_d: Scalar
@@ -101,7 +104,8 @@ class History(eqx.Module):
         Each run of a batch has a colour, and a name from `labels`.
         """
         if names and not isinstance(names[0], str):
-            ax, names = names[0], names[1:]
+            ax = names[0]
+            names = names[1:]
         for name in set(names) - self.__dataclass_fields__.keys():
             raise InputError(f"a history has no {name!r}; it has {', '.join(self.__dataclass_fields__)}")
         series = {SYMBOLS.get(name, name): getattr(self, name) for name in names or ("r_max", "dZ")}
@@ -117,16 +121,18 @@ class History(eqx.Module):
         ]
 
     def trimmed(self) -> "History":
-        """Without the unused records, as NumPy arrays. Not for traced values."""
+        """The history without its unused records, as NumPy arrays. Not for traced values."""
         return self[: int(np.max(np.sum(np.asarray(self.iteration) > 0, axis=-1), initial=0))]
 
 
 def joined(*phases: tuple[History, Count]) -> History:
     """The histories of consecutive phases, each with its number of iterations, as one."""
-    xp, shifted = namespace(*(history.iteration for history, _ in phases)), []
+    xp = namespace(*(history.iteration for history, _ in phases))
+    shifted = []
     done = xp.int32(0)
     for history, iterations in phases:
-        offset, done = xp.where(history.iteration > 0, done, 0).astype(np.int32), done + iterations
+        offset = xp.where(history.iteration > 0, done, 0).astype(np.int32)
+        done = done + iterations
         counts = {name: getattr(history, name) + offset for name in ("iteration", "peak_iteration")}
         shifted.append(dataclasses.replace(history, **counts))
     whole = jax.tree.map(lambda *series: xp.concatenate(series), *shifted)
@@ -135,7 +141,10 @@ def joined(*phases: tuple[History, Count]) -> History:
 
 
 class Recorder(NamedTuple):
-    """A table of fixed size. When it is full, neighbouring records merge and the stride doubles."""
+    """The history of a run under way, in a table of fixed size.
+
+    When it is full, neighbouring records merge and the stride doubles.
+    """
 
     table: Float[Array, "records measures"]
     peaks: Peak
@@ -157,7 +166,8 @@ class Recorder(NamedTuple):
 
     def write(self, clock: Count, measures: Measures, peak: Peak, live: Flag) -> "Recorder":
         """Fill the record of iteration `clock` + 1. A lane that is not `live` keeps what it has."""
-        xp, slot = namespace(self.table), self._slot(clock)
+        xp = namespace(self.table)
+        slot = self._slot(clock)
 
         def fill(column: Array, value: Array) -> Array:
             return put(column, slot, xp.where(live, value, gather(column, slot)))
@@ -177,7 +187,10 @@ class Recorder(NamedTuple):
         )
 
     def _slot(self, clock: Count) -> Count:
-        """The record of iteration `clock` + 1. JAX's floor division would take kernels to mend signs."""
+        """The index of the record for iteration `clock` + 1.
+
+        JAX's floor division would take kernels to mend signs, so `lax.div` is used.
+        """
         return clock // self.stride if namespace(clock) is np else lax.div(clock, self.stride)
 
 

@@ -22,11 +22,14 @@ from ..problem.sdp import SDP
 from .convergence import SLACK
 from .steps import project_cone
 
-CHECK_EVERY = 128  # a power of two
+CHECK_EVERY = 128  # the fewest iterations between regular checks; `check_is_due` needs a power of two
 
 
 def check_is_due(sdp: SDP, clock: Int[Array, ""]) -> Flag:
-    """A check can cost two projections, so checks thin out: about four for each doubling of the run."""
+    """Whether to look for a certificate after iteration `clock`.
+
+    A check can cost two projections, so checks thin out: about four for each doubling of the run.
+    """
     lowest_bit = clock & -clock
     regular = (lowest_bit >= CHECK_EVERY) & (clock >> 3 < lowest_bit)
     return regular | ((clock == 1) & bool(sdp.gram.redundant))
@@ -56,8 +59,13 @@ def certify(
 def ray_of_multipliers(
     sdp: SDP, units: Equilibration, X: Vector, primal_error: Multipliers
 ) -> tuple[Flag, Multipliers]:
-    """Whether X's error, or a contradiction among the constraints, proves that no X is feasible."""
-    xp, tolerance, ray = namespace(X), epsilon(sdp.dtype) ** 0.5, -sdp.gram.solve(primal_error)
+    """Whether no X is feasible, and the ray y that proves it, or zero.
+
+    X's error proposes the ray, or else a contradiction among the constraints does.
+    """
+    xp = namespace(X)
+    tolerance = epsilon(sdp.dtype) ** 0.5
+    ray = -sdp.gram.solve(primal_error)
     if sdp.gram.redundant:
         conflicting, conflict = _conflict(sdp, tolerance)
         ray = xp.where(conflicting, conflict, ray)
@@ -67,7 +75,8 @@ def ray_of_multipliers(
     own_b, own_ray, plain_X, own_X = map(root, squares)
     dust = DUST * epsilon(sdp.dtype) * own_b * own_ray
     allowed = xp.where(gain > tolerance * terms + dust, tolerance * gain, 0)
-    size, own_size = Scaling.of(sdp).primal + plain_X, own_b + own_X
+    size = Scaling.of(sdp).primal + plain_X
+    own_size = own_b + own_X
 
     def holds(_: Flag) -> Flag:
         inside = project_cone(sdp, image)
@@ -80,7 +89,9 @@ def ray_of_multipliers(
 
 
 def _ray_of_matrices(sdp: SDP, units: Equilibration, S: Vector, dZ: Vector) -> tuple[Flag, Vector]:
-    tolerance, ray = epsilon(sdp.dtype) ** 0.5, project_cone(sdp, dZ)
+    """Whether the drift ΔZ proves that no y is feasible, and the ray X that does so, or zero."""
+    tolerance = epsilon(sdp.dtype) ** 0.5
+    ray = project_cone(sdp, dZ)
     plain = sdp.project_range(ray), ray, sdp.c, S
     own = sdp.A(ray) * units.rows, sdp.c * units.entries, S * units.entries
     gain, *squares = inners((-sdp.c, ray), *((part, part) for part in plain + own))
@@ -92,12 +103,16 @@ def _ray_of_matrices(sdp: SDP, units: Equilibration, S: Vector, dZ: Vector) -> t
 
 def _diagonal(layout: Layout, V: Vector) -> Vector:
     """The diagonal of V. A free variable has no sign, so it counts by its modulus."""
-    xp, diagonal = namespace(V), layout.diagonal(V)
+    xp = namespace(V)
+    diagonal = layout.diagonal(V)
     return xp.where(xp.arange(layout.order) < layout.order - layout.free, diagonal, xp.abs(diagonal))
 
 
 def _points_into_cone(layout: Layout, dZ: Vector) -> Flag:
-    """If only y is infeasible, ΔZ tends to a ray of K, whose trace is at least its norm."""
+    """Whether ΔZ may be a ray of K, by a test that needs no projection.
+
+    If only y is infeasible, ΔZ tends to such a ray, whose trace is at least its norm.
+    """
     return 2 * jnp.sum(_diagonal(layout, dZ)) > norm(dZ)
 
 

@@ -23,7 +23,8 @@ from .steps import project_cone
 
 Start = Vector | tuple | None  # Z = X − σS; (X, S), perhaps followed by y; or zero
 
-_UNNOTICED = 1e-2  # of the change from one step to the next, which is the finest thing measured
+# A projector may err by this share of the change between steps, which is the finest thing measured.
+_PROJECTION_SLACK = 1e-2
 
 
 @dataclasses.dataclass
@@ -36,17 +37,19 @@ class Iteration(abc.ABC):
 
     @abc.abstractmethod
     def move(self, old: Iterate, sigma: Scalar) -> Move:
-        """With the σ of the original data."""
+        """One iteration from `old`, before it is recorded. `sigma` is the σ of the original data."""
 
     @abc.abstractmethod
-    def open(self, X: Vector, S: Vector, init: Start, sigma: Scalar, **carried: Any) -> Iterate: ...
+    def open(self, X: Vector, S: Vector, init: Start, sigma: Scalar, **carried: Any) -> Iterate:
+        """The first iterate, from the starting pair (X, S) and the `carried` states of the plug-ins."""
 
     @property
     def sdp(self) -> SDP:
         return self.monitor.sdp
 
     def start(self, init: Start) -> Iterate:
-        sdp, (sigma, rule_state) = self.sdp, first_sigma(self.monitor.rule, self.sdp.b)
+        sdp = self.sdp
+        sigma, rule_state = first_sigma(self.monitor.rule, self.sdp.b)
         pairs = zip(self.projectors, sdp.layout.pools, strict=True)
         states = tuple(projector.init(pool.stack(sdp.c), cold=init is None) for projector, pool in pairs)
         return self.open(
@@ -58,7 +61,7 @@ class Iteration(abc.ABC):
         return self.monitor.record(old, self.move(old, sigma), sigma, self._jumps(old))
 
     def result(self, iterate: Iterate) -> Snapshot:
-        """The point to hand back."""
+        """The point to hand back: the last, or an unfinished accelerated run's best."""
         if iterate.best is None:
             return iterate.snapshot
         better = iterate.best.measures.r_max < iterate.measures.r_max
@@ -68,7 +71,7 @@ class Iteration(abc.ABC):
         """Π₊(Z), and the projectors' new states."""
         layout = self.sdp.layout
         each = zip(layout.pools, self.projectors, old.projector_states, strict=True)
-        allowance = _UNNOTICED * old.measures.angle * old.measures.dZ * self.monitor.scaling.primal
+        allowance = _PROJECTION_SLACK * old.measures.angle * old.measures.dZ * self.monitor.scaling.primal
         stacks, new_states = zip(
             *(projector.step(pool.stack(Z), state, allowance) for pool, projector, state in each), strict=True
         )
@@ -77,6 +80,7 @@ class Iteration(abc.ABC):
         ), new_states
 
     def accelerate(self, old: Iterate, point: Vector, step: Scalar) -> tuple[Vector, Memory | None]:
+        """The point from which to go on, which the accelerator may have moved, and its new memory."""
         if self.accelerator is None or old.memory is None:
             return point, None
         return self.accelerator.step(old.memory, old.k, point, step, old.next_sigma)
@@ -86,9 +90,10 @@ class Iteration(abc.ABC):
 
 
 class PlainADMM(Iteration):
-    """The same iterates as `splitting.ADMM()`, with one product with 𝒜 and one with 𝒜* an iteration.
+    """The paper's ADMM, with one product with 𝒜 and one with 𝒜* an iteration.
 
-    y is found as a correction to the old y, so an ill-conditioned 𝒜𝒜* cannot shift the fixed point.
+    Its iterates are those of `splitting.ADMM()`. y is found as a correction to the old y, so an
+    ill-conditioned 𝒜𝒜* cannot shift the fixed point.
     """
 
     def move(self, old: Iterate, sigma: Scalar) -> Move:
@@ -111,23 +116,29 @@ class PlainADMM(Iteration):
     def _errors(
         self, old: Iterate, X: Vector, dZ: Vector, jump: Vector | None, sigma: Scalar
     ) -> tuple[Scalar, Multipliers, Vector, Multipliers]:
-        """As `Move` lists them. Since σ(𝒜*y + S − C) = ΔX less any jump, 𝒜X gives all."""
-        primal_error, dual_error = self.sdp.A(X) - self.sdp.b, X - old.X
-        dS, image = (
-            norm(dual_error - (dZ if jump is None else dZ + jump)) / sigma,
-            primal_error - old.primal_error,
-        )
+        """‖ΔS‖, the primal error, the dual error and its image, as `Move` lists them.
+
+        Since σ(𝒜*y + S − C) = ΔX less any jump, 𝒜X gives them all.
+        """
+        primal_error = self.sdp.A(X) - self.sdp.b
+        dual_error = X - old.X
+        dS = norm(dual_error - (dZ if jump is None else dZ + jump)) / sigma
+        image = primal_error - old.primal_error
         if jump is not None:
-            dual_error, image = dual_error - jump, image - self.sdp.A(jump)
+            dual_error = dual_error - jump
+            image = image - self.sdp.A(jump)
         return dS, primal_error, dual_error, image / sigma
 
 
 @dataclasses.dataclass
 class AnySplitting(Iteration):
+    """The iteration of any `Splitting`, run from its equations."""
+
     equations: Equations
 
     def move(self, old: Iterate, sigma: Scalar) -> Move:
-        sdp, (start, memory) = self.sdp, self._accelerated(old, sigma)
+        sdp = self.sdp
+        start, memory = self._accelerated(old, sigma)
         (X, y, S), inside, kept = self.equations.advance(
             start, sigma, lambda V: self.project(V, old), old.k, old.splitting_state
         )
@@ -158,7 +169,10 @@ class AnySplitting(Iteration):
         return self.monitor.open(X, y, S, sigma, memory=memory, **carried)
 
     def result(self, iterate: Iterate) -> Snapshot:
-        """A run that is cut short hands back its own X, to carry on from. Any other, the projected one."""
+        """The point to hand back: the projected one, unless the run is cut short.
+
+        Then it is the run's own X, to carry on from.
+        """
         assert iterate.projected is not None
         X, S = iterate.projected
         residuals = self.monitor.residuals(X, iterate.y, S)
@@ -168,10 +182,14 @@ class AnySplitting(Iteration):
         )
 
     def _accelerated(self, old: Iterate, sigma: Scalar) -> tuple[Triple, Memory | None]:
-        """All of (X, y, S) is extrapolated, each in the units of X."""
+        """The point from which to step, and the accelerator's new memory.
+
+        All of (X, y, S) is extrapolated, each in the units of X.
+        """
         if old.memory is None:
             return (old.X, old.y, old.S), None
-        size, rows = len(old.X), sigma * jnp.where(self.sdp.gram.weights > 0, self.sdp.gram.row_norms, 1)
+        size = len(old.X)
+        rows = sigma * jnp.where(self.sdp.gram.weights > 0, self.sdp.gram.row_norms, 1)
         point = jnp.concatenate([old.X, rows * old.y, sigma * old.S])
         step = jnp.where(old.k > 0, old.measures.dZ * self.monitor.scaling.primal, jnp.inf)
         point, memory = self.accelerate(old, point, step)
@@ -179,6 +197,7 @@ class AnySplitting(Iteration):
 
 
 def starting_pair(sdp: SDP, init: Start, sigma: Scalar) -> tuple[Vector, Vector]:
+    """The (X, S) that a start stands for: zeros, the given pair, or the two parts of Z = X − σS."""
     if init is None:
         return (namespace(sdp.c).zeros_like(sdp.c),) * 2
     if isinstance(init, tuple):

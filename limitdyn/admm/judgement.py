@@ -25,7 +25,7 @@ def rays_of(sdp: SDP, solution: Solution) -> Rays:
 
 
 def error_of(solution: Solution) -> Scalar:
-    """What must be below the tolerance for a solution to have converged."""
+    """The error that must be below the tolerance for a solution to have converged."""
     return shortfall(solution.r_max, solution.r_local)
 
 
@@ -64,7 +64,8 @@ def with_cancellation(
     well-conditioned `reduced` run judges both. Huge variables may also lack the digits that equations need.
     """
     xp = namespace(solution.r_local, reduced.r_local)
-    local, point = LocalResidual(sdp, units), point_of(sdp, solution)
+    local = LocalResidual(sdp, units)
+    point = point_of(sdp, solution)
     rounded = [local.of_cancellation(side, *point) / SLACK for side in sides]
     unsolved = held(xp.where(reduced.status == "converged", 0, reduced.r_local))
     r_local = xp.stack([local(*point, with_gap=False), unsolved, *rounded]).max()

@@ -64,7 +64,7 @@ class Settings(eqx.Module):
 
 
 class LoopState(eqx.Module):
-    """All that a run carries. Saving it and carrying on gives the same bits as not stopping."""
+    """The whole state of a run. Saving it and carrying on gives the same bits as not stopping."""
 
     iterate: Iterate
     recorder: Recorder
@@ -100,7 +100,9 @@ def advance(
     most_stretches, longest_stretch = _bounds(settings, most)
 
     def stretch(state: LoopState) -> LoopState:
-        clock, recorder, iterate = state.clock, state.recorder, state.iterate
+        clock = state.clock
+        recorder = state.recorder
+        iterate = state.iterate
         if settings.thinning:
             recorder = recorder.with_room(clock, iterate.k)
         end = jnp.minimum(
@@ -128,6 +130,7 @@ def _next_multiple(clock: Count, period: Count | int) -> Count:
 def _look_for_certificate(
     iteration: Iteration, iterate: Iterate, rays: Rays, clock: Count
 ) -> tuple[Count, Rays]:
+    """The status code and the rays after a check for infeasibility, or the old ones if none is due."""
     # Without a factor, its diagonal serves to propose a ray. The check does not depend on it.
     sdp = dataclasses.replace(iteration.sdp, gram=iteration.sdp.gram.or_diagonal())
     evidence = lax.stop_gradient(

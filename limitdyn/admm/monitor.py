@@ -35,7 +35,10 @@ from .steps import Residuals
 
 
 class Monitor:
-    """Residuals are reported on the user's data, from which `equilibration` may have made `sdp`."""
+    """The observer of a run, which turns each move into an iterate with its measures, next σ and status.
+
+    Residuals are reported on the user's data, from which `equilibration` may have made `sdp`.
+    """
 
     def __init__(
         self,
@@ -46,7 +49,11 @@ class Monitor:
         units: Equilibration,
         equilibration: Equilibration | None,
     ):
-        self.sdp, self.rule, self.tol, self.scaling, self.units = sdp, rule, tol, scaling, units
+        self.sdp = sdp
+        self.rule = rule
+        self.tol = tol
+        self.scaling = scaling
+        self.units = units
         self.own = _residuals_in(sdp, None)
         self.reported = self.own if equilibration is None else _residuals_in(sdp, equilibration)
         # Ahead of the loop its constants fold. For long arrays, the branch that needs it saves their memory.
@@ -56,7 +63,10 @@ class Monitor:
         return (self._local or LocalResidual(self.sdp, self.units))(X, y, S)
 
     def open(self, X: Vector, y: Multipliers, S: Vector, sigma: Scalar, **carried: Any) -> Iterate:
-        xp, sdp, residuals = namespace(X), self.sdp, self.residuals(X, y, S)
+        """The iterate at the start (X, y, S), with its residuals and the `carried` states of the plug-ins."""
+        xp = namespace(X)
+        sdp = self.sdp
+        residuals = self.residuals(X, y, S)
         zero = xp.zeros((), sdp.dtype)
         measures = Measures(*residuals, residuals.r_max, zero, zero, zero, zero, sigma, zero)
         return Iterate(
@@ -81,7 +91,7 @@ class Monitor:
         )
 
     def record(self, old: Iterate, move: Move, sigma: Scalar, jumped: Flag) -> Iterate:
-        """`jumped` says whether the accelerator was due in this iteration."""
+        """The iterate after `move`. `jumped` says whether the accelerator was due in this iteration."""
         own = _of_move(self.own, move, sigma)
         residuals = own if self.reported is self.own else _of_move(self.reported, move, sigma)
         dX, size = norms(move.X - old.X, lax.stop_gradient(move.Z))
@@ -114,7 +124,7 @@ class Monitor:
         )
 
     def _measures(self, old: Iterate, move: Move, residuals: Residuals, dX: Scalar, size: Scalar) -> Measures:
-        """`size` is ‖Z‖."""
+        """The measures of a move. `size` is ‖Z‖."""
         scaling = self.scaling
         steps = lax.stop_gradient((move.dZ, move.step, old.dZ, old.measures.dZ * scaling.primal))
         return Measures(
@@ -136,6 +146,7 @@ class Monitor:
         measures: Measures,
         next_sigma: Scalar,
     ) -> Count:
+        """The status code after an iteration. r_local is computed only once r_max is below the tolerance."""
         (X, S), y, measures = lax.stop_gradient((pair, y, measures))
         converged = when(
             (measures.r_max < self.tol) & (old.code == CODES["running"]),
@@ -149,14 +160,20 @@ class Monitor:
 
 
 def _residuals_in(sdp: SDP, equilibration: Equilibration | None) -> Callable[..., Residuals]:
-    """From errors on `sdp` to r_p, r_d and r_g, of `sdp` itself or of the problem before `equilibration`."""
+    """A function from errors on `sdp` to r_p, r_d and r_g.
+
+    They are those of the problem before `equilibration`, or without one those of `sdp` itself.
+    """
     rows, entries, objective = (1.0, 1.0, 1.0) if equilibration is None else equilibration.error_factors()
     b_size, c_size = norms(rows * sdp.b, entries * sdp.c)
 
     def residuals(
         X: Vector, y: Multipliers, error: Multipliers, moved: Vector, Z: Any, sigma: Any
     ) -> Residuals:
-        """`moved` is σ(𝒜*y + S − C). Read off a step to Z, it holds only down to the rounding of Z."""
+        """r_p, r_d and r_g, where `error` is 𝒜X − b and `moved` is σ(𝒜*y + S − C).
+
+        If `moved` is read off a step to Z, it holds only down to the rounding of Z.
+        """
         errors = [rows * error, entries * moved] + ([] if Z is None else [entries * lax.stop_gradient(Z)])
         cost, gain, *squares = inners((sdp.c, X), (sdp.b, y), *((part, part) for part in errors))
         primal, dual, *size = map(root, squares)
@@ -168,7 +185,10 @@ def _residuals_in(sdp: SDP, equilibration: Equilibration | None) -> Callable[...
 
 
 def _of_move(residuals: Callable[..., Residuals], move: Move, sigma: Scalar) -> Residuals:
-    """Of the iterate or of its projection, whichever is worse. The first alone may hide the cone."""
+    """The residuals of the iterate or of its projection, whichever are worse.
+
+    The iterate's alone may hide its distance from the cone.
+    """
     X = move.projected[0] if move.projected else move.X
     projected = residuals(X, move.y, move.primal_error, move.dual_error, move.Z, sigma)
     if move.own_error is None:
@@ -179,6 +199,7 @@ def _of_move(residuals: Callable[..., Residuals], move: Move, sigma: Scalar) -> 
 
 
 def _best(old: Iterate, settled: Flag) -> Snapshot | None:
+    """The best settled point so far, or None if the run keeps none."""
     if old.best is None:
         return None
     better = settled & (old.measures.r_max < old.best.measures.r_max)

@@ -35,12 +35,16 @@ class Projected(NamedTuple):
 
 
 class Equations(eqx.Module):
+    """A splitting's equations, bound to one problem."""
+
     sdp: SDP
     splitting: Splitting
     diagonal: Multipliers
 
     def __init__(self, sdp: SDP, splitting: Splitting):
-        self.sdp, self.splitting, self.diagonal = sdp, splitting, _diagonal(sdp)
+        self.sdp = sdp
+        self.splitting = splitting
+        self.diagonal = _diagonal(sdp)
 
     def update(
         self,
@@ -65,7 +69,7 @@ class Equations(eqx.Module):
         k: Count,
         kept: Any,
     ) -> tuple[Triple, Projected, Any]:
-        """The same for a splitting that may have `kept` some state, which comes last."""
+        """The next point, its projection, and the next state of a splitting that has `kept` some, or None."""
         if not isinstance(self.splitting, StatefulSplitting):
             return *self.update(point, sigma, project), None
         calls: list[Projected] = []
@@ -78,7 +82,7 @@ class Equations(eqx.Module):
         return *self._checked(pair[0], point, calls, "advance"), following
 
     def first_state(self, point: Triple) -> Any:
-        """What the splitting keeps at its start, as arrays. Its floats have the problem's precision."""
+        """The splitting's state at its start, as arrays. Its floats have the problem's precision."""
         if not isinstance(self.splitting, StatefulSplitting):
             return None
         xp = namespace(*point)
@@ -92,7 +96,7 @@ class Equations(eqx.Module):
     def _operations(
         self, project: Callable[[Vector], tuple[Vector, Any]], calls: list[Projected], linear: bool
     ) -> Operations:
-        """Those of the problem. Each projection is added to `calls`."""
+        """The problem's operations, for the splitting to use. Each projection is added to `calls`."""
         sdp = self.sdp
 
         def split(V: Vector, weight: Scalar) -> tuple[Vector, Vector]:
@@ -106,6 +110,10 @@ class Equations(eqx.Module):
     def _checked(
         self, new: Any, old: Triple, calls: list[Projected], method: str
     ) -> tuple[Triple, Projected]:
+        """The new point and its one projection.
+
+        It raises `InputError` if the splitting broke its contract.
+        """
         name = f"{type(self.splitting).__name__}.{method}"
         if len(calls) != 1:
             raise InputError(f"{name} calls ops.project {len(calls)} times; it must call it once")
@@ -116,7 +124,8 @@ class Equations(eqx.Module):
 
     def fitted_y(self, V: Vector) -> Multipliers:
         """The y whose 𝒜*y is nearest to V."""
-        sdp, weights = self.sdp, self.sdp.gram.weights
+        sdp = self.sdp
+        weights = self.sdp.gram.weights
         if sdp.gram.is_factored:
             return sdp.gram.solve(sdp.A(V))
 
@@ -137,8 +146,12 @@ def _shapes(tree: Any) -> tuple:
 
 
 def _diagonal(sdp: SDP) -> Multipliers:
-    """By the power method, from a start that no problem is likely to be orthogonal to."""
-    A, weights = held(sdp.A), held(sdp.gram.weights)
+    """The stand-in for (𝒜𝒜*)⁻¹ that `Operations.diagonal` describes.
+
+    The norm comes from the power method, from a start that no problem is likely to be orthogonal to.
+    """
+    A = held(sdp.A)
+    weights = held(sdp.gram.weights)
 
     def multiply(_: Any, u: Multipliers) -> Multipliers:
         return weights * A(A.adjoint(weights * ratio(u, norm(u))))

@@ -22,7 +22,7 @@ LAW = {"dX": 1.0, "dS": -1.0, "r_p": 0.0, "r_d": 0.0}
 
 
 class SigmaRule(eqx.Module):
-    """Subclass this for a rule of your own. A change of σ keeps X and S."""
+    """The base class of rules for σ. Subclass it for a rule of your own. A change of σ keeps X and S."""
 
     @abc.abstractmethod
     def init(self) -> tuple[Scalar, Any]:
@@ -34,6 +34,8 @@ class SigmaRule(eqx.Module):
 
 
 class Fixed(SigmaRule):
+    """The rule that keeps σ constant."""
+
     sigma: Scalar
 
     def init(self) -> tuple[Scalar, None]:
@@ -44,7 +46,7 @@ class Fixed(SigmaRule):
 
 
 class Scheduled(SigmaRule):
-    """σ = schedule(k) for the step from iterate k, as optax counts."""
+    """The rule σ = schedule(k) for the step from iterate k, as optax counts."""
 
     schedule: Callable[[Count], Any]
 
@@ -57,7 +59,10 @@ class Scheduled(SigmaRule):
 
 
 class Geometric(SigmaRule):
-    """log σ runs linearly between `knots` that lie `spacing` iterations apart, then stays at the last."""
+    """The rule in which log σ runs linearly between `knots`, and then stays at the last.
+
+    The knots lie `spacing` iterations apart.
+    """
 
     knots: Float[Array, " knots"]
     spacing: Scalar
@@ -80,6 +85,8 @@ class Geometric(SigmaRule):
 
 
 class Wins(NamedTuple):
+    """The counts of iterations in which r_p was the smaller residual, and in which it was not."""
+
     primal: Count
     dual: Count
 
@@ -97,7 +104,8 @@ class Balanced(SigmaRule):
         return self.sigma, Wins(*np.zeros(2, np.int32))
 
     def update(self, state: Wins, feedback: Feedback) -> tuple[Scalar, Wins]:
-        k, primal_won = feedback.k, feedback.r_p < feedback.r_d
+        k = feedback.k
+        primal_won = feedback.r_p < feedback.r_d
         primal, dual = state.primal + primal_won, state.dual + ~primal_won
         period = jnp.where(k <= 200, 50, jnp.where(k <= 1000, 100, jnp.where(k <= 5000, 200, 1000)))
         review = (k % period == 1) & (k > 1) & (k <= self.until)
@@ -108,6 +116,8 @@ class Balanced(SigmaRule):
 
 
 class Epoch(NamedTuple):
+    """The state of `Adaptive`: a sum of log(dual error / primal error), its count, and the epoch's end."""
+
     log_ratios: Scalar
     samples: Count
     end: Count
@@ -130,13 +140,16 @@ class Adaptive(SigmaRule):
         return self.sigma, Epoch(np.float32(0), np.int32(0), np.int32(50))
 
     def update(self, state: Epoch, feedback: Feedback) -> tuple[Scalar, Epoch]:
-        k, sigma, floor = feedback.k, feedback.sigma, arrays.epsilon(feedback.sigma.dtype)
+        k = feedback.k
+        sigma = feedback.sigma
+        floor = arrays.epsilon(feedback.sigma.dtype)
         primal, dual = jnp.maximum(feedback.r_p, feedback.gap_p), jnp.maximum(feedback.r_d, feedback.gap_d)
         total = state.log_ratios + jnp.where(
             feedback.jumped, 0, jnp.log((dual + floor) / (primal + floor))
         ).astype(jnp.float32)
         samples = state.samples + ~feedback.jumped
-        mean, review = (total / samples).astype(sigma.dtype), k >= state.end
+        mean = (total / samples).astype(sigma.dtype)
+        review = k >= state.end
         moved = jnp.clip(sigma * jnp.clip(jnp.exp(mean / 2), 1 / 3, 3), 1e-6, 1e6)
         following = Epoch(0 * total, 0 * samples, k + jnp.maximum(40, k // 100 * 10))
         return jnp.where(review & (jnp.abs(mean) > 1), moved, sigma), select(
@@ -146,7 +159,8 @@ class Adaptive(SigmaRule):
 
 def first_sigma(rule: SigmaRule, like: Array) -> tuple[Scalar, Any]:
     """`rule.init()` as arrays `like` this one. A user's rule may well return plain numbers."""
-    xp, (sigma, state) = namespace(like), rule.init()
+    xp = namespace(like)
+    sigma, state = rule.init()
     return xp.asarray(sigma, like.dtype), jax.tree.map(
         lambda leaf: xp.asarray(leaf, jnp.result_type(leaf)), state
     )
@@ -170,7 +184,10 @@ def as_rule(sigma: Any, dtype: np.dtype) -> SigmaRule:
 
 
 def _with_floats_as_arrays(rule: SigmaRule, dtype: np.dtype) -> SigmaRule:
-    """So that they can change without compiling; unless the rule needs them as Python's own numbers."""
+    """`rule` with its floats as arrays, so that they can change without compiling.
+
+    A rule that needs them as Python's own numbers stays as it is.
+    """
     widest = dtype == jax.dtypes.canonicalize_dtype(float)  # or an array would widen the rule's arithmetic
     if not (widest and any(isinstance(leaf, float) for leaf in jax.tree.leaves(rule))):
         return rule

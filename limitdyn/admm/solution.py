@@ -74,7 +74,8 @@ class Solution(eqx.Module):
 
     def __getitem__(self, index: Any) -> "Solution":
         """Part of a batch."""
-        batch, index = np.shape(self.iterations), index if isinstance(index, tuple) else (index,)
+        batch = np.shape(self.iterations)
+        index = index if isinstance(index, tuple) else (index,)
         if not batch:
             raise TypeError("this Solution is no batch, so it cannot be indexed")
         if not is_traced(index):
@@ -83,7 +84,7 @@ class Solution(eqx.Module):
         return part if is_traced(part) else dataclasses.replace(part, history=part.history.trimmed())
 
     def plot(self, *names: str, ax: Any = None, labels: Any = None) -> Any:
-        """See `History.plot`."""
+        """Draw series of the history against the iteration, as `History.plot` does."""
         return self.history.plot(*names, ax=ax, labels=labels)
 
 
@@ -101,20 +102,25 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(sdp: SDP, settings: Settings, state: LoopState) -> Outcome:
-    """Where ADMM on `sdp` stands."""
+    """The outcome of ADMM on `sdp` so far, with any equilibration undone."""
     iteration = settings.iteration(sdp)
-    (X, y, S, measures), rays = iteration.result(state.iterate), state.rays
+    X, y, S, measures = iteration.result(state.iterate)
+    rays = state.rays
     X, S = sdp.layout.symmetrise(X), sdp.layout.symmetrise(S)
     r_local = iteration.monitor.local_residual(X, y, S)
     if settings.equilibration is not None:
-        (X, y, S), rays = settings.equilibration.restore(X, y, S), settings.equilibration.restore_ray(rays)
+        X, y, S = settings.equilibration.restore(X, y, S)
+        rays = settings.equilibration.restore_ray(rays)
     return Outcome(Snapshot(X, y, S, measures), r_local, state.iterate.code, rays)
 
 
 def solution_of(
     sdp: SDP, outcome: Outcome, iterations: Count, history: History, newton_steps: Count
 ) -> Solution:
-    xp, (X, y, S, measures), rays = namespace(outcome.code), outcome.point, outcome.rays
+    """The `Solution` for an outcome, with the objective and the status in the problem's convention."""
+    xp = namespace(outcome.code)
+    X, y, S, measures = outcome.point
+    rays = outcome.rays
     code = xp.where(outcome.code == CODES["running"], CODES["max_iters"], outcome.code)
     if sdp.convention == "sdpa":
         primal, dual = CODES["primal_infeasible"], CODES["dual_infeasible"]

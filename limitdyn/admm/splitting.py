@@ -19,7 +19,9 @@ Triple = tuple[Vector, Multipliers, Vector]
 
 @dataclasses.dataclass(frozen=True)
 class Operations:
-    """What the equations may use. Matrices are flat vectors, whose dot product is the trace inner product.
+    """The data and the operators that a splitting's equations may use.
+
+    Matrices are flat vectors, whose dot product is the trace inner product.
 
     Attributes:
         A, adjoint: 𝒜 and 𝒜*.
@@ -38,7 +40,7 @@ class Operations:
 
 
 class Splitting(eqx.Module):
-    """Subclass this for an iteration of your own.
+    """The base class of splitting methods. Subclass it for an iteration of your own.
 
     `update` must project exactly once, be affine otherwise, and leave every solution where it is.
     """
@@ -51,7 +53,7 @@ class Splitting(eqx.Module):
 
 
 class StatefulSplitting(Splitting):
-    """Subclass this for an iteration that keeps state or depends on its number, as with momentum or restarts.
+    """The base class of iterations that keep state or depend on their number, as with momentum or restarts.
 
     `advance` must project exactly once. The theory does not cover such an iteration.
     """
@@ -130,12 +132,15 @@ class PDHG(Splitting):
 
 
 def _best_y(ops: Operations, X: Vector, y: Multipliers, S: Vector, sigma: Scalar) -> Multipliers:
-    """The augmented Lagrangian's minimiser, as a correction: so 𝒜𝒜*'s rounding cannot shift a fixed point."""
+    """The y that minimises the augmented Lagrangian.
+
+    It is found as a correction, so that the rounding of 𝒜𝒜* cannot shift a fixed point.
+    """
     return y + ops.solve(ops.b / sigma - ops.A(X / sigma + ops.adjoint(y) + S - ops.C))
 
 
 def speeds(splitting: Splitting | None) -> tuple[Any, Any] | None:
-    """In a stall, the drifts of X and of S over those of plain ADMM, where they are multiples of them."""
+    """The drifts of X and of S in a stall, as multiples of plain ADMM's. None if they are not multiples."""
     if splitting is None:
         return 1.0, 1.0
     if type(splitting) is ADMM:
@@ -144,7 +149,10 @@ def speeds(splitting: Splitting | None) -> tuple[Any, Any] | None:
 
 
 def as_splitting(splitting: Any, dtype: np.dtype) -> Splitting | None:
-    """None for plain ADMM. Floats become arrays, so that a new value does not compile anything again."""
+    """A checked splitting, or None for plain ADMM.
+
+    Floats become arrays, so that a new value does not compile anything again.
+    """
     if splitting is not None and not isinstance(splitting, Splitting):
         raise InputError(f"splitting must be a Splitting, such as limitdyn.PDHG(), not {splitting!r}")
     if (
@@ -163,6 +171,7 @@ def as_splitting(splitting: Any, dtype: np.dtype) -> Splitting | None:
 
 
 def name_of(splitting: Splitting | None) -> str:
+    """The splitting's name with its scalar fields, such as "PDHG(step=1)"."""
     numbers = {} if splitting is None else vars(splitting)
     listed = (
         f"{name}={float(value):g}"

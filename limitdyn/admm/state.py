@@ -11,6 +11,8 @@ from .history import Measures, Peak
 
 
 class Snapshot(NamedTuple):
+    """A point with its measures."""
+
     X: Vector
     y: Multipliers
     S: Vector

@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     def of(
         cls, errors: tuple[Scalar, Scalar], sizes: tuple[Scalar, Scalar], primal: Scalar, dual: Scalar
     ) -> "Residuals":
-        """From the norms of the primal and dual errors, those of b and C, and the two objectives."""
+        """The residuals from the norms of the two errors, the norms of b and C, and the two objectives."""
         gap = abs(primal - dual) / (1 + abs(primal) + abs(dual))
         return cls(errors[0] / (1 + sizes[0]), errors[1] / (1 + sizes[1]), gap)
 
@@ -67,7 +67,8 @@ def admm_three_step(
 
 def kkt_residuals(sdp: SDP, X: Matrix, y: Multipliers, S: Matrix) -> Residuals:
     """The paper's r_p, r_d and r_g of any point. Membership of the cones is not measured."""
-    primal, slack = sdp.flatten(X, "X"), sdp.flatten(S, "S")
+    primal = sdp.flatten(X, "X")
+    slack = sdp.flatten(S, "S")
     return residuals_of(sdp, primal, sdp.checked_multipliers(y), slack)
 
 
