@@ -93,7 +93,10 @@ def check_symmetric(array: Any, name: str) -> None:
 
 
 def on_device(array: Any, dtype: DTypeLike) -> Array:
-    """Convert on the host where possible: an eager JAX cast would cost a compilation."""
+    """`array` as a JAX array of this type.
+
+    It is converted on the host where possible, since an eager JAX cast would cost a compilation.
+    """
     if is_traced(array):
         array = without_numpy_lanes(array)
         return array if array.dtype == dtype and not jax.typeof(array).weak_type else array.astype(dtype)
@@ -103,7 +106,10 @@ def on_device(array: Any, dtype: DTypeLike) -> Array:
 
 
 def without_numpy_lanes(tree: Any) -> Any:
-    """Inside `jit`, `custom_jvp` fails on a `vmap` over NumPy's array. A copy is one of JAX's."""
+    """`tree`, with a copy of each tracer that wraps a NumPy array.
+
+    Inside `jit`, `custom_jvp` fails on a `vmap` over NumPy's array, and the copy is one of JAX's.
+    """
     return jax.tree.map(lambda leaf: leaf.copy() if _has_numpy_lanes(leaf) else leaf, tree)
 
 
@@ -145,7 +151,7 @@ def check_tolerance(value: Any, name: str) -> Any:
 
 
 def as_tolerance(value: Any, name: str, dtype: DTypeLike) -> Array:
-    """As an array, so that a new value does not compile anything again."""
+    """A checked tolerance as an array, so that a new value does not compile anything again."""
     return on_device(check_tolerance(value, name), dtype)
 
 

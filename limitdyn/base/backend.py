@@ -33,11 +33,14 @@ def runs_on_host(*trees: Any) -> bool:
 
 
 def to_numpy(tree: Tree) -> Tree:
-    """Views of JAX's arrays, or copies of those on an accelerator. Other leaves stay as they are."""
+    """`tree` with NumPy views of JAX's arrays, or copies of those on an accelerator. Other leaves stay."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
 
 
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[Tree]) -> type[Tree]:
-    """A frozen dataclass that JAX can flatten. On the host it is far quicker than an equinox module."""
+    """Make a class a frozen dataclass that JAX can flatten.
+
+    On the host that is far quicker than an equinox module.
+    """
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

@@ -30,7 +30,7 @@ def accurate_sums(
 
 
 def _rounded(values: Terms, sizes: Terms, digits: int) -> Terms:
-    """The nearest multiples of the last of `digits` binary digits of `sizes`."""
+    """`values`, rounded to multiples of the last of the first `digits` binary digits of `sizes`."""
     xp = namespace(values, sizes)
     values, sizes = held((values, sizes))
     exponents = xp.maximum(xp.frexp(sizes)[1] - digits, np.finfo(values.dtype).minexp)

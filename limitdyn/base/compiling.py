@@ -20,8 +20,8 @@ from .placement import on_cpu
 Function = TypeVar("Function", bound=Callable)
 
 # Numbers in the arguments, up to which optimising takes longer than it saves.
-_SMALL = 50_000
-_FEW_PLACES = 100
+_MOST_NUMBERS_UNOPTIMISED = 50_000
+_FEW_PLACES = 100  # scattered places, up to which the older emitters are kept whatever the size
 # A norm of an expression is then one kernel, not three or a library call on a temporary array.
 _FUSED_SUMS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
@@ -30,11 +30,17 @@ _FUSED_SUMS = {
 
 
 class Build(NamedTuple):
+    """A choice of XLA's optimisation level and emitters."""
+
     level: int  # 1 already vectorises; higher ones compile half as long again, to code no faster
     newer_emitters: bool  # they compile half as long again, but the older ones scatter several times slower
 
     def options(self, double: bool = False) -> dict[str, Any]:
-        """Only in `double` precision are long sums accurate enough without XLA's tree of partial sums."""
+        """The compiler options of this build.
+
+        Sums are fused only in `double` precision, where long ones are accurate enough without XLA's tree of
+        partial sums.
+        """
         wanted: dict[str, Any] = {"xla_backend_optimization_level": self.level}
         if jax.__version_info__ < (0, 11):  # later versions have only the newer emitters
             wanted["xla_cpu_use_fusion_emitters"] = self.newer_emitters
@@ -43,11 +49,16 @@ class Build(NamedTuple):
         return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
-QUICK, FULL_FOR_FEW_SCATTERS, FULL = Build(0, False), Build(1, False), Build(1, True)
+QUICK = Build(0, False)
+FULL_FOR_FEW_SCATTERS = Build(1, False)
+FULL = Build(1, True)
 
 
 def compiled(function: Function, build_for: Callable[..., Build], **options: Any) -> Function:
-    """`build_for` takes the arguments of `function`. It must not look at their values."""
+    """`function` under `jit`, with the options of the build that `build_for` chooses for each call.
+
+    `build_for` takes the arguments of `function`. It must not look at their values.
+    """
     nested = eqx.filter_jit(function, **options)
 
     @functools.cache
@@ -73,7 +84,10 @@ def _is_double(tree: Any) -> bool:
 
 @functools.cache
 def _is_known(option: str, value: str) -> bool:
-    """XLA's options come and go, and it refuses a whole program for one that it does not have."""
+    """Whether XLA takes this option.
+
+    Options come and go, and XLA refuses a whole program for one that it does not have.
+    """
     try:
         jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
@@ -82,16 +96,19 @@ def _is_known(option: str, value: str) -> bool:
 
 
 def for_long_run(data: Any, size: int) -> Build:
-    """For a loop over `size` unknowns. The integers in `data` are the places that it scatters to."""
+    """The build for a loop over `size` unknowns. The integers in `data` are the places it scatters to."""
     places = sum(leaf.size for leaf in jax.tree.leaves(data) if eqx.is_array(leaf) and leaf.dtype.kind == "i")
     return FULL_FOR_FEW_SCATTERS if places <= max(size / 3, _FEW_PLACES) else FULL
 
 
 def jit_by_size(function: Function) -> Function:
-    """Without the optimiser on a small problem, where the work is over sooner than that would be."""
+    """`function` under `jit`, without the optimiser on a small problem.
+
+    There the work is over sooner than optimising would be.
+    """
 
     def build_for(*arguments: Any, **keywords: Any) -> Build:
         numbers = sum(getattr(leaf, "size", 0) for leaf in jax.tree.leaves((arguments, keywords)))
-        return QUICK if numbers <= _SMALL else FULL
+        return QUICK if numbers <= _MOST_NUMBERS_UNOPTIMISED else FULL
 
     return compiled(function, build_for)

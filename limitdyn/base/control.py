@@ -43,6 +43,7 @@ def _largest_lane_batched(size: int, batched: list[bool], values: Array) -> tupl
 
 
 def select(flag: Flag, chosen: Carry, otherwise: Carry) -> Carry:
+    """The tree `chosen` if `flag`, else the tree `otherwise`."""
     if isinstance(flag, HOST_TYPES):
         return chosen if flag else otherwise
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
@@ -56,7 +57,7 @@ def when(flag: Flag, update: Callable[[Carry], Carry], carry: Carry) -> Carry:
 
 
 def while_loop(condition: Callable[[Carry], Flag], body: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    """JAX's loop if the carry has any of JAX's arrays, and otherwise Python's."""
+    """A while loop: JAX's if the carry has any of JAX's arrays, and otherwise Python's."""
     if namespace(*filter(eqx.is_array, jax.tree.leaves(carry))) is jnp:
         return pruned_while(condition, body, carry)
     while condition(carry):

@@ -35,7 +35,8 @@ def with_derivative(forward: Rule, transposed: Rule) -> Callable[[PyTree, Tree, 
 
     @function.def_jvp
     def rule(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
-        (x, _, state), value = primals, function(*primals)
+        x, _, state = primals
+        value = function(*primals)
         return value, linear(
             lambda known, dx: forward(known[0], eqx.combine(*known[1]), known[2], dx),
             lambda known, cotangents: transposed(known[0], known[1], known[2], cotangents),
@@ -99,7 +100,7 @@ def moving_leaves(tangents: PyTree) -> PyTree[bool]:
 
 
 def filled(tangents: Tree, like: Tree) -> Tree:
-    """With zeros for the numbers that do not move."""
+    """`tangents`, with zeros `like` the numbers that do not move in the place of None."""
 
     def fill(tangent: Any, value: Any) -> Any:
         return (
@@ -110,7 +111,10 @@ def filled(tangents: Tree, like: Tree) -> Tree:
 
 
 def nan_where(flag: Array, value: Array) -> Array:
-    """A product, since a `where` would give the NaN a derivative of zero."""
+    """`value`, with NaN where `flag` holds.
+
+    It is a product, since a `where` would give the NaN a derivative of zero.
+    """
     return namespace(flag).where(flag, np.nan, 1).astype(value.dtype) * value
 
 
@@ -119,7 +123,7 @@ def any_nonzero(tree: PyTree) -> Flag:
 
 
 def undefined_where(flag: Flag | bool, value: Tree, cause: PyTree) -> Tree:
-    """`value`. If `flag`, its derivative is NaN in every direction that moves `cause`."""
+    """`value` unchanged, but if `flag`, with a derivative of NaN in every direction that moves `cause`."""
     if not is_traced(cause):
         return value
     doubt = _undefined(eqx.filter(cause, eqx.is_inexact_array), jax.tree.map(jnp.zeros_like, value), flag)
@@ -139,14 +143,14 @@ _undefined = with_derivative(
 
 
 def only_if(flag: Flag, tree: Tree) -> Tree:
-    """Otherwise no derivative gets through, not even NaN."""
+    """`tree` unchanged, with its derivative only if `flag`. Otherwise none gets through, not even NaN."""
     return jax.tree.map(
         lambda leaf: jnp.where(flag, leaf, held(leaf)) if eqx.is_inexact_array(leaf) else leaf, tree
     )
 
 
 def held(tree: Tree) -> Tree:
-    """With no derivative. Leaves that are not arrays pass through."""
+    """`tree` with no derivative, as from `stop_gradient`. Leaves that are not arrays pass through."""
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf, tree
     )
@@ -168,7 +172,10 @@ def _moving_like_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
 
 
 def valid_or(valid: Flag, value: Array, otherwise: float) -> Array:
-    """`value` if it is `valid`. If not, its derivative is NaN, where a plain `where` would make it zero."""
+    """`value` if it is `valid`, and else `otherwise`.
+
+    In that case the derivative is NaN, where a plain `where` would make it zero.
+    """
     xp = namespace(valid, value)
     return moving_like(xp.where(valid, value, otherwise), nan_where(xp.logical_not(valid), value))
 

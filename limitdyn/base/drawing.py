@@ -18,7 +18,7 @@ AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}  # for names, i
 _MOST_TICKS = 10  # that have room for a name
 _MOST_NAMED = 24  # runs in a legend; more would leave no room for the plot
 _MOST_MARKED = 40  # points on a curve; more would run together
-_FAR_BELOW = 1e6  # a factor between the data and a prediction that only a rounded zero explains
+_MOST_DROP = 1e6  # a factor between the data and a prediction that only a rounded zero explains
 _MOST_COLUMNS = 4  # of a legend
 _LONGEST_NAME = 60  # letters that fit across a figure
 
@@ -33,7 +33,7 @@ def curves(
     marks: Any = (),
     runs: Sequence[str] | None = None,
 ) -> Any:
-    """Axes with each of `series` against x, and upright lines at `marks`.
+    """Plot each of `series` against x, with upright lines at `marks`, and return the axes.
 
     In a batch each member has a colour and a name from `runs`, and each series a dash.
     """
@@ -45,7 +45,8 @@ def curves(
         raise InputError(f"labels must be a list with one name for each of the {len(members)} runs")
     if runs is None and x.ndim > 1:
         runs = [f"run {', '.join(map(str, member))}" for member in members]
-    ax, style = axes(ax), {"marker": "." if x.shape[-1] < _MOST_MARKED else ""}
+    ax = axes(ax)
+    style = {"marker": "." if x.shape[-1] < _MOST_MARKED else ""}
     for index, (name, values) in enumerate(zip(series, heights, strict=True)):
         if runs is None:
             curve(ax, x, values, name, color=colour(index, len(series)), **style)
@@ -63,7 +64,10 @@ def curves(
 
 
 def _batch(ax: Any, x: np.ndarray, values: np.ndarray, names: Sequence[str], **style: Any) -> None:
-    """Of very many runs, whose colours form a scale, the legend names some at even steps."""
+    """Plot a curve for each run of a batch.
+
+    Of very many runs, whose colours form a scale, the legend names some at even steps.
+    """
     members = list(np.ndindex(x.shape[:-1]))
     step = -(-len(members) // _MOST_NAMED)
     for index, member in enumerate(members):
@@ -72,6 +76,7 @@ def _batch(ax: Any, x: np.ndarray, values: np.ndarray, names: Sequence[str], **s
 
 
 def curve(ax: Any, x: Any, y: Any, name: str | None, **style: Any) -> None:
+    """Plot one curve, which the legend lists if it has a name."""
     (line,) = ax.plot(x, y, **style)
     if name is not None:
         line.set_label(printable(str(name)))
@@ -80,7 +85,7 @@ def curve(ax: Any, x: Any, y: Any, name: str | None, **style: Any) -> None:
 
 def rings(ax: Any, x: np.ndarray, rows: np.ndarray, name: str) -> None:
     """Lay a theory's values over the curves. A rounded zero is left off a logarithmic axis."""
-    low = ax.get_ylim()[0] / _FAR_BELOW if ax.get_yscale() == "log" else -np.inf
+    low = ax.get_ylim()[0] / _MOST_DROP if ax.get_yscale() == "log" else -np.inf
     style = {"color": "black", "ls": "", "marker": "o", "mfc": "none", "mew": 0.7}
     for index, row in enumerate(row for row in rows if (row > low).any()):
         heights = np.where(row > low, row, np.nan)
@@ -103,7 +108,7 @@ def crosses(ax: Any, x: np.ndarray, y: np.ndarray, label: str) -> None:
 def heat_map(
     ax: Any, values: np.ndarray, rows: Sequence[str], columns: Sequence[str], labels: Sequence[str]
 ) -> Any:
-    """`labels` are those of the rows, the columns and the values."""
+    """Plot a heat map and return its axes. `labels` are those of the rows, the columns and the values."""
     ax = axes(ax)
     image = ax.imshow(values, origin="lower", aspect="auto", norm="log" if _is_positive(values) else None)
     name_ticks(ax.yaxis, rows)
@@ -114,7 +119,10 @@ def heat_map(
 
 
 def name_ticks(axis: Any, names: Sequence[str]) -> None:
-    """Names that would run into each other along the x axis are slanted."""
+    """Label an axis with `names`, or some at even steps.
+
+    Those that would collide on the x axis are slanted.
+    """
     step = -(-len(names) // _MOST_TICKS)
     shown = [_short(printable(name), _LONGEST_NAME // 2) for name in names[::step]]
     crowded = axis.axis_name == "x" and len(shown) * max(map(len, shown)) > _LONGEST_NAME
@@ -123,7 +131,7 @@ def name_ticks(axis: Any, names: Sequence[str]) -> None:
 
 
 def axes(ax: Any) -> Any:
-    """The caller's, or those of a new figure, which a notebook then shows."""
+    """The caller's axes, or those of a new figure, which a notebook then shows."""
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -144,7 +152,8 @@ def legend(ax: Any, fontsize: float | str = "small") -> None:
         return
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # drawing will say so
-        frame, labels = ax.get_window_extent(), ax.xaxis.get_tightbbox()
+        frame = ax.get_window_extent()
+        labels = ax.xaxis.get_tightbbox()
         drop = max(frame.y0 - labels.y0, 0) if labels else 0
         below = ax.transAxes + ScaledTranslation(0, -drop / ax.figure.dpi, ax.figure.dpi_scale_trans)
         style = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False, "fontsize": fontsize}
@@ -178,7 +187,7 @@ def dash(index: int) -> str:
 
 
 def _short(name: str, most: int) -> str:
-    """Long names often differ only at their ends, so the middle is left out."""
+    """`name` cut to `most` letters. Long names often differ only at their ends, so the middle is left out."""
     return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 

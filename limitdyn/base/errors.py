@@ -14,4 +14,4 @@ class InputWarning(UserWarning):
 
 
 class OutOfTime(Exception):
-    """Work that has no use for a part of its result was told to stop before its end."""
+    """Work was told to stop before its end, and a part of its result would be of no use."""

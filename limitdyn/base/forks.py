@@ -1,4 +1,4 @@
-"""A forked child has none of the threads that JAX had started, so a compiled program would hang there."""
+"""A guard against compiled code in a forked child, which lacks JAX's threads and so would hang."""
 
 import os
 
@@ -8,7 +8,7 @@ _lost_threads = False
 
 
 def check_not_forked() -> None:
-    """Raise before a program is compiled or run in such a child."""
+    """Raise if this process was forked after JAX had started. Call it before compiling or running."""
     if _lost_threads:
         raise RuntimeError(
             "this process was forked after JAX had started, so compiled code would hang here. Start workers "

@@ -26,9 +26,10 @@ def minimum_degree(graph: sp.csc_array) -> Indices:
 
 
 class Elimination(NamedTuple):
-    """Each vertex's turn; and for each turn, the later ones that it then meets, and a parent that meets them.
+    """The symbolic elimination of a graph: each vertex's turn, and each turn's separator and parent.
 
-    A set of turns is the bits of an integer, whose unions are quick. A root has the parent −1.
+    A separator is the set of later turns that a turn then meets, and its parent meets them too. A root has
+    the parent −1. A set of turns is the bits of an integer, whose unions are quick.
     """
 
     turns: Indices
@@ -70,6 +71,7 @@ def members_of(bits: int) -> Indices:
 
 
 def _later_neighbours(first: Indices, last: Indices, n: int) -> list[int]:
+    """For each of n turns, the set of its later neighbours as bits, given the edges (`first`, `last`)."""
     bits = np.zeros((n, n // 8 + 1), np.uint8)
     np.bitwise_or.at(bits, (first, last // 8), ((last > first) << (last % 8)).astype(np.uint8))
     return [int.from_bytes(line.tobytes(), "little") for line in bits]

@@ -14,6 +14,8 @@ Linear = Callable[[Vector], Vector]
 
 
 class _Conjugate(NamedTuple):
+    """The state of conjugate gradients between two steps."""
+
     x: Vector
     residual: Vector
     direction: Vector
@@ -35,10 +37,11 @@ def conjugate_gradient(
     size: Callable[[Vector], Scalar] = norm,
     patience: int | None = None,
 ) -> tuple[Vector, Scalar]:
-    """Improve x, which leaves this `residual` of Mx = b, until its `size`, also returned, is `enough`.
+    """An improved x for Mx = b by conjugate gradients, and the `size` of its residual.
 
-    `curve(p)` is Mp and pᵀMp for a positive semidefinite M, and `precondition(r)` is z ≈ M⁻¹r and rᵀz. With
-    `patience` it ends after as many steps in a row that do not halve the size, and at its best x.
+    The given x leaves this `residual`, and the steps end once its size is `enough`. `curve(p)` is Mp and pᵀMp
+    for a positive semidefinite M, and `precondition(r)` is z ≈ M⁻¹r and rᵀz. With `patience` it ends after as
+    many steps in a row that do not halve the size, and at its best x.
     """
     xp = namespace(x, residual)
 
@@ -47,7 +50,8 @@ def conjugate_gradient(
         direction = z + ratio(square, old.square) * old.direction
         image, curvature = curve(direction)
         length = xp.where(curvature > 0, ratio(square, curvature), 0)
-        x, residual = old.x + length * direction, old.residual - length * image
+        x = old.x + length * direction
+        residual = old.residual - length * image
         now = size(residual)
         best = select(now < old.least, (x, now), (old.best, old.least)) if patience else (x, now)
         idle = xp.where(curvature > 0, xp.where(now < old.least / 2, 0, old.idle + 1), most)
@@ -56,7 +60,8 @@ def conjugate_gradient(
     def unfinished(state: _Conjugate) -> Array:
         return (state.least > enough) & (state.steps < most) & (state.idle < (patience or most))
 
-    zero, none = xp.zeros((), x.dtype), xp.int32(0)
+    zero = xp.zeros((), x.dtype)
+    none = xp.int32(0)
     end = while_loop(unfinished, step, _Conjugate(x, residual, 0 * x, zero, x, size(residual), none, none))
     return end.best, end.least
 
@@ -84,7 +89,8 @@ def damped_least_squares(
         x, r, p, square, count = carry
         image = J(p)
         length = ratio(square, inner(image, image) + damping * inner(p, p))
-        x, r = x + length * p, r - length * image
+        x = x + length * p
+        r = r - length * image
         gradient = transpose(r) - damping * x
         following = inner(gradient, gradient)
         return x, r, gradient + following / square * p, following, count + 1
@@ -104,6 +110,8 @@ def _transpose_of(J: Linear, like: Vector) -> Linear:
 
 
 class Root(NamedTuple):
+    """The result of `levenberg_marquardt`, with the norms of its residual and of its last step."""
+
     x: Vector
     residual: Scalar
     last_step: Scalar

@@ -20,8 +20,8 @@ Scalar = Float[AnyArray, ""]
 Count = Int[AnyArray, ""]
 Flag = Bool[AnyArray, ""]
 
-_SHORT = 1024  # entries, up to which starting a kernel costs about as much as its work
-_ONE_KERNEL = 32  # terms, from which XLA splits a lone sum into three kernels
+_MOST_SHORT_ENTRIES = 1024  # up to here, starting a kernel costs about as much as its work
+_MOST_TERMS_IN_KERNEL = 32  # beyond this, XLA splits a lone sum into three kernels
 
 
 def matmul(*factors: Array) -> Array:
@@ -33,7 +33,7 @@ def matmul(*factors: Array) -> Array:
 
 def is_short(array: AnyArray) -> bool:
     """Whether the number of kernels that touch this array matters more than their speed and memory."""
-    return array.size <= _SHORT
+    return array.size <= _MOST_SHORT_ENTRIES
 
 
 def inner(a: AnyArray, b: AnyArray) -> Scalar:
@@ -60,7 +60,7 @@ def norms(*arrays: Array) -> list[Scalar]:
 def largest(values: AnyArray) -> Scalar:
     """The largest modulus, or zero if there is none. It is not for differentiating."""
     xp = namespace(values)
-    if xp is np or values.size <= _ONE_KERNEL or not is_short(values):
+    if xp is np or values.size <= _MOST_TERMS_IN_KERNEL or not is_short(values):
         return xp.max(xp.abs(values), initial=0)
     return lax.max(*_reduced(lax.max, (values, -values)))
 
@@ -92,7 +92,11 @@ def _jitted_inners(pairs: tuple[tuple[Array, Array], ...]) -> list[Scalar]:
 def _sums(*terms: Array) -> list[Scalar]:
     """The sum of each array. A reduction of several operands stays one kernel, so a lone one gets a twin."""
     first, *others = terms
-    if not is_short(first) or first.dtype != np.float64 or (first.size <= _ONE_KERNEL and not others):
+    if (
+        not is_short(first)
+        or first.dtype != np.float64
+        or (first.size <= _MOST_TERMS_IN_KERNEL and not others)
+    ):
         return [jnp.sum(term) for term in terms]
     if others:
         return list(_reduced(lax.add, terms))
@@ -113,7 +117,8 @@ def ratio(numerator: Array | float, denominator: Array) -> Array:
     """numerator / denominator, and zero where the denominator is."""
     if isinstance(denominator, np.floating) and denominator:  # NumPy's `where` is slow on scalars
         return numerator / denominator
-    xp, zero = namespace(numerator, denominator), denominator == 0
+    xp = namespace(numerator, denominator)
+    zero = denominator == 0
     return xp.where(zero, 0, numerator / xp.where(zero, 1, denominator))
 
 
@@ -151,6 +156,7 @@ def gather(array: Array, index: ArrayLike) -> Array:
 
 
 def scatter_add(vector: Vector, index: Array, terms: Array) -> Vector:
+    """A copy of `vector` with `terms` added at `index`, which may repeat and must be in range."""
     if namespace(vector, index, terms) is np:
         np.add.at(vector := vector.copy(), index, terms)
         return vector

@@ -18,7 +18,10 @@ Tree = TypeVar("Tree")
 
 
 class _Map(NamedTuple):
-    """On lists of arrays: first the `known` ones of the state, and then tangents or cotangents."""
+    """A linear map and its transpose, as functions of two lists of arrays.
+
+    The first has the `known` arrays of the state, and the second the tangents or cotangents.
+    """
 
     forward: Callable[[list, list], list]
     transposed: Callable[[list, list], list]
@@ -69,13 +72,17 @@ def _transpose(cotangents: list, *operands: Any, of: _Map) -> list:
 
 def _jvp(operands: tuple, tangents: tuple, *, of: _Map) -> tuple[list, list]:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    (chosen, others), moves = eqx.partition(list(operands), moving), zip(moving, tangents, strict=True)
+    chosen, others = eqx.partition(list(operands), moving)
+    moves = zip(moving, tangents, strict=True)
     along = [tangent if flag else None for flag, tangent in moves]
     return jax.jvp(lambda chosen: _apply(*eqx.combine(chosen, others), of=of), (chosen,), (along,))
 
 
 def _batch(axis: Any, operands: tuple, axes: tuple, *, of: _Map) -> tuple[list, list]:
-    """Tangents are broadcast, so that each lane's cotangent is looked at before the lanes are summed."""
+    """The batching rule.
+
+    Tangents are broadcast, so that each lane's cotangent is looked at before the lanes are summed.
+    """
     if all(place is None for place in axes):
         return _linear.bind(*operands, of=of), [None] * len(of.results)
     places = list(axes[: of.known])
@@ -96,5 +103,6 @@ _linear.multiple_results = True
 _linear.def_impl(_apply)
 _linear.def_abstract_eval(lambda *_, of: list(of.results))
 mlir.register_lowering(_linear, mlir.lower_fun(_apply))
-ad.primitive_transposes[_linear], ad.primitive_jvps[_linear] = _transpose, _jvp
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _jvp
 batching.fancy_primitive_batchers[_linear] = _batch

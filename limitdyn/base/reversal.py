@@ -27,7 +27,7 @@ Arrays = list[Array]
 
 
 class _Loop(NamedTuple):
-    """Functions of the leaves of x, and of those leaves of the carry that the result depends on."""
+    """A loop as three functions, of the leaves of x and of those of the carry that the result depends on."""
 
     start: Callable[[Arrays], Arrays]
     step: Callable[[Arrays, Arrays], Arrays]
@@ -35,6 +35,8 @@ class _Loop(NamedTuple):
 
 
 class _Reversal(NamedTuple):
+    """The state of the backward sweep."""
+
     target: Count  # the carry after so many steps is the next to get its cotangent
     known: Count  # a prefix of that number, whose carry is in its slot
     slots: Arrays
@@ -53,7 +55,8 @@ def gradient_of_loop(
     It cannot be differentiated in reverse. Under `vmap` each lane has its own `count`.
     """
     leaves, structure = jax.tree.flatten(x)
-    loop, most = _pruned_loop(start, step, finish, x), largest_lane(count)
+    loop = _pruned_loop(start, step, finish, x)
+    most = largest_lane(count)
     first, pull_first = _with_pullback(loop.start, leaves)
 
     def advance(k: Count, slots: Arrays) -> Arrays:
@@ -88,6 +91,7 @@ def _digits(k: Count) -> Count:
 
 
 def _slot(k: Count) -> Count:
+    """The slot that holds the carry after k steps."""
     return lax.population_count(_digits(k))
 
 
@@ -106,7 +110,7 @@ def _floats(tree: PyTree) -> PyTree:
 
 
 def _with_pullback(function: Callable[..., Arrays], *arguments: Arrays) -> tuple[Arrays, Callable]:
-    """Like `jax.vjp`, with None for the cotangent of an integer."""
+    """The results of `function` and its pullback, as from `jax.vjp`. An integer's cotangent is None."""
     numbers, others = eqx.partition(arguments, eqx.is_inexact_array)
 
     def of_numbers(*numbers: Arrays) -> tuple[Arrays, Arrays]:
@@ -118,7 +122,10 @@ def _with_pullback(function: Callable[..., Arrays], *arguments: Arrays) -> tuple
 
 
 def _pruned_loop(start: Callable, step: Callable, finish: Callable, x: PyTree) -> _Loop:
-    """Each function is traced once, and loses what only feeds parts of the carry that are never read."""
+    """The loop without what only feeds parts of the carry that are never read.
+
+    Each function is traced once.
+    """
     of_start, carry = jax.make_jaxpr(start, return_shape=True)(x)
     of_step, of_finish = (jax.make_jaxpr(function)(x, carry) for function in (step, finish))
     size = len(jax.tree.leaves(x))

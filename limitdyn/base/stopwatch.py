@@ -20,7 +20,7 @@ _spans: contextvars.ContextVar[list[tuple[float, float]] | None] = contextvars.C
 
 @dataclasses.dataclass
 class Times:
-    """Wall-clock seconds. Together they are the whole."""
+    """The wall-clock seconds of a block, apart from compiling and in it. Together they are the whole."""
 
     seconds: float = math.nan
     compile_seconds: float = math.nan
@@ -31,7 +31,9 @@ def stopwatch() -> Iterator[Times]:
     """The times of a block, filled in at its end. What other threads compile does not count."""
     _listen()
     spans: list[tuple[float, float]] = []
-    times, token, began = Times(), _spans.set(spans), time.perf_counter()
+    times = Times()
+    token = _spans.set(spans)
+    began = time.perf_counter()
     try:
         yield times
     finally:
@@ -43,7 +45,8 @@ def stopwatch() -> Iterator[Times]:
 
 def covered(spans: list[tuple[float, float]]) -> float:
     """The length of the union of intervals. Traces nest, so their sum would be too much."""
-    total, reached = 0.0, -math.inf
+    total = 0.0
+    reached = -math.inf
     for start, end in sorted(spans):
         total += max(end - max(start, reached), 0)
         reached = max(reached, end)
@@ -52,7 +55,10 @@ def covered(spans: list[tuple[float, float]]) -> float:
 
 @functools.cache
 def _listen() -> None:
-    """Once and for good, since older versions of JAX cannot take a listener back."""
+    """Register the listener for JAX's compile times.
+
+    That is done once and for good, since older versions of JAX cannot take a listener back.
+    """
 
     def note(event: str, start: float, end: float, **_: Any) -> None:
         if event.startswith(_COMPILING) and (spans := _spans.get()) is not None:

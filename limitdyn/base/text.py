@@ -18,7 +18,7 @@ def printable(text: str) -> str:
 
 
 def distinct(names: list[str]) -> list[str]:
-    """The names, of which those that repeat get their position."""
+    """The names made distinct, by adding its position to each one that repeats."""
     counts = collections.Counter(names)
     numbered = [f"{name} #{index}" if counts[name] > 1 else name for index, name in enumerate(names)]
     return numbered if len(set(numbered)) == len(names) else distinct(numbered)
@@ -29,7 +29,7 @@ def number(value: float | None, spec: str) -> str:
 
 
 def shown(value: Any, spec: str = ".3g") -> str:
-    """One number, a few, or the range of many. It copes with whatever stands in a pytree's leaf."""
+    """A short text for one number, a few, or the range of many. It copes with any leaf of a pytree."""
     if is_traced(value):
         return "<traced>"
     array = np.asarray(value)
@@ -44,13 +44,14 @@ def shown(value: Any, spec: str = ".3g") -> str:
 
 
 def shown_norm(flat: Any, axes: int) -> str:
-    """The Frobenius norms over the last `axes` axes."""
+    """A short text for the Frobenius norms over the last `axes` axes."""
     if is_traced(flat) or not hasattr(flat, "__array__") or np.ndim(flat) < axes:
         return shown(flat)
     return shown(np.sqrt(np.sum(np.square(np.asarray(flat, float)), axis=tuple(range(-axes, 0)))))
 
 
 def summary(title: str, batch: tuple[int, ...], *phrases: str) -> str:
+    """A result's `repr`: its title, any batch shape, and the phrases, wrapped only between those."""
     whole = ", ".join(phrase.replace(" ", chr(0)) for phrase in phrases if phrase)  # no break within one
     text = f"{title} × {batch}: {whole}" if batch else f"{title}: {whole}"
     return textwrap.fill(

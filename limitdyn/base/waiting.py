@@ -1,4 +1,4 @@
-"""Long work that cannot report on itself, or be stopped from within."""
+"""Waiting for long work that cannot report on itself, or be stopped from within."""
 
 import contextlib
 import threading
@@ -10,12 +10,15 @@ from tqdm import tqdm
 
 Result = TypeVar("Result")
 
-_TICK = 0.5  # seconds
-_UNNOTICED = 2.0  # seconds of waiting that need no word
+_TICK_SECONDS = 0.5  # between looks at the work, and between updates of the clock
+_QUIET_SECONDS = 2.0  # a shorter wait shows no clock
 
 
 def interruptibly(work: Callable[[], Result]) -> Result:
-    """`work()`, for a long call into a library that releases the GIL. Ctrl-C leaves it to end unheeded."""
+    """The result of `work()`, run in a thread so that Ctrl-C ends the wait.
+
+    It is for a long call into a library that releases the GIL. After Ctrl-C the call runs on unheeded.
+    """
     future: Future[Result] = Future()
 
     def deliver() -> None:
@@ -27,7 +30,7 @@ def interruptibly(work: Callable[[], Result]) -> Result:
     worker = threading.Thread(target=deliver, daemon=True)
     worker.start()
     while worker.is_alive():
-        worker.join(_TICK)  # on Windows, a wait without an end is deaf to Ctrl-C
+        worker.join(_TICK_SECONDS)  # on Windows, a wait without an end is deaf to Ctrl-C
     return future.result()
 
 
@@ -40,8 +43,8 @@ def clock_shown(label: str, wanted: bool) -> Iterator[None]:
     done = threading.Event()
 
     def show() -> None:
-        with tqdm(bar_format=f"{label}: {{elapsed}}", leave=False, delay=_UNNOTICED, miniters=0) as bar:
-            while not done.wait(_TICK):
+        with tqdm(bar_format=f"{label}: {{elapsed}}", leave=False, delay=_QUIET_SECONDS, miniters=0) as bar:
+            while not done.wait(_TICK_SECONDS):
                 bar.update(0)
 
     ticker = threading.Thread(target=show, daemon=True)
