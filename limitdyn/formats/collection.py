@@ -39,6 +39,7 @@ def named_problems(problems: Any) -> dict[str, Any]:
 
 
 def _members(name: str | None, source: Any) -> list[tuple[str, Any]]:
+    """The named problems in one source: the source itself, or the files of a folder."""
     if isinstance(source, SDP) or hasattr(source, "get_problem_data"):
         return [(name or ("SDP" if isinstance(source, SDP) else "CVXPY problem"), source)]
     if not isinstance(source, str | os.PathLike) or source == "":

@@ -26,9 +26,8 @@ from .conic_cones import Cones
 from .grouping import groups_of
 from .model import Model, storage
 
-_LOPSIDED = (
-    2.0**10
-)  # a spread of units at which a square keeps fewer than two digits of the default tolerance
+# At this spread of units, a square keeps fewer than two digits of the default tolerance.
+_MOST_UNIT_SPREAD = 2.0**10
 _REFUSED = {
     "exp": "exponential cones (from exp, log, log_det, entr and the like)",
     "p3d": "power cones",
@@ -37,9 +36,10 @@ _REFUSED = {
 
 
 def from_cvxpy(problem: Any, *, dtype: DTypeLike | None = None) -> SDP:
-    """A CVXPY problem with linear, second-order and semidefinite constraints, in the "sdpa" convention.
+    """The SDP of a CVXPY problem with linear, second-order and semidefinite constraints.
 
-    Its objective is that of CVXPY's conic form: minimised, and without any constant term.
+    It is in the "sdpa" convention. Its objective is that of CVXPY's conic form: minimised, and without any
+    constant term.
     """
     data = conic_data(problem)
     sdp = with_factor(from_conic(data, Cones.as_written(data), dtype))
@@ -69,6 +69,7 @@ def conic_form(problem: Any) -> tuple[dict, Any, Any]:
 
 
 def unsupported_cones(data: dict) -> str | None:
+    """The message that refuses the model's exponential or power cones, or None if it has none."""
     found = next((cones for name, cones in _REFUSED.items() if getattr(data["dims"], name, None)), None)
     return found and refusal_of(found)
 
@@ -82,7 +83,8 @@ def from_conic(data: dict, cones: Cones, dtype: DTypeLike | None = None) -> SDP:
     dtype = working_dtype(dtype=np.float64 if dtype is None else dtype)
     if refusal := unsupported_cones(data):
         raise InputError(refusal)
-    c, given = np.asarray(data["c"], float).ravel(), sp.coo_array([[1.0]])  # without constraints, 0 ≤ 1
+    c = np.asarray(data["c"], float).ravel()
+    given = sp.coo_array([[1.0]])  # without constraints, 0 ≤ 1
     if data["A"] is not None and data["A"].shape[0]:
         given = sp.coo_array(sp.hstack([sp.csr_array(np.reshape(data["b"], (-1, 1))), data["A"]]))
     values = finite_bounds(given.data, given.row, given.col == 0, cones)
@@ -108,7 +110,7 @@ def finite_bounds(values: np.ndarray, rows: np.ndarray, in_b: np.ndarray, cones:
 
 
 def stated(cones: Cones, rows: sp.csr_array, c: np.ndarray, dtype: np.dtype, convention: str = "sdpa") -> SDP:
-    """From [b, A], without a factor."""
+    """The SDP for the `rows` [b, A] and the costs c of a conic form, without a factor."""
     blocks = cones.blocks
     layout = storage(blocks)
     entries = unpack_columns(
@@ -118,11 +120,12 @@ def stated(cones: Cones, rows: sp.csr_array, c: np.ndarray, dtype: np.dtype, con
 
 
 def with_room(sdp: SDP, data: dict) -> SDP:
-    """With an idle entry for each zero that a parameter put in A, so that moving zeros change no shape.
+    """`sdp` with an idle entry for each zero that a parameter put in A, so moving zeros change no shape.
 
     They repeat the last entry's place, and so leave the matrix itself, and its digest, as they were.
     """
-    A, zeros = sdp.A, int(np.sum(data["A"].data == 0)) if sp.issparse(data.get("A")) else 0
+    A = sdp.A
+    zeros = int(np.sum(data["A"].data == 0)) if sp.issparse(data.get("A")) else 0
     if not (zeros and isinstance(A, SparseOperator) and A.values.size):
         return sdp
     padded = jax.tree.map(lambda part: np.pad(np.asarray(part), (0, zeros), "edge"), A)
@@ -141,7 +144,8 @@ def to_conic(point: Variables, cones: Cones) -> Float[np.ndarray, " rows"]:
 
 def _svec_order(layout: Layout) -> np.ndarray:
     """For each of our svec entries, CVXPY's row."""
-    orders, start = [], 0
+    orders = []
+    start = 0
     for kind, n in layout.blocks:
         orders.append(start + (np.lexsort(np.triu_indices(n)) if kind == "psd" else np.arange(n)))
         start += len(orders[-1])
@@ -149,11 +153,12 @@ def _svec_order(layout: Layout) -> np.ndarray:
 
 
 def _warn_of_squares(data: dict) -> None:
+    """Warn if the model has squares so far from unit scale that its SDP, as written, loses them."""
     cones = Cones.with_rotated(data)
     if not cones.rotated:
         return
     sdp = from_conic(data, cones)
-    if GroupFit.of(sdp, groups_of(data, cones))(sdp).units.diagonal.max() > _LOPSIDED:
+    if GroupFit.of(sdp, groups_of(data, cones))(sdp).units.diagonal.max() > _MOST_UNIT_SPREAD:
         warnings.warn(
             "the model has squares, and is far from unit scale. CVXPY writes t ≥ ‖x‖² with 1 + t and 1 − t, "
             "so results on this SDP may be wrong. Rescale the model, or solve it with limitdyn.cvxpy.Solver",
@@ -163,7 +168,10 @@ def _warn_of_squares(data: dict) -> None:
 
 
 def warn_of_undetermined(data: dict, sdp: SDP, variables: Any = ()) -> None:
-    """What are redundant constraints to us are, to the user, entries that the constraints do not see."""
+    """Warn of entries of the model's variables that no constraint sees.
+
+    They are our redundant constraints.
+    """
     columns = [index for index in dependent_constraints(sdp) if index < np.size(data["c"])]
     if not columns:
         return

@@ -28,12 +28,13 @@ class Cones(NamedTuple):
 
     @classmethod
     def as_written(cls, data: dict) -> "Cones":
+        """The cones as CVXPY lists them, with none rotated."""
         dims: Any = data["dims"]
         return cls(dims.zero, dims.nonneg, dims.soc, dims.psd)
 
     @classmethod
     def with_rotated(cls, data: dict) -> "Cones":
-        """Each cone is rotated whose first two rows have the same variables, up to their signs."""
+        """The cones, with each one rotated whose first two rows have the same variables, up to signs."""
         cones = cls.as_written(data)
         long = np.flatnonzero(np.array(cones.soc, int) > 2)
         if not len(long):
@@ -46,7 +47,7 @@ class Cones(NamedTuple):
 
     @property
     def blocks(self) -> list[Block]:
-        """One for each cone. A model without constraints gets the row 0 ≤ 1."""
+        """A block for each cone. A model without constraints gets the row 0 ≤ 1."""
         listed = [
             ("free", self.zero),
             ("nonneg", self.nonneg),

@@ -1,4 +1,4 @@
-"""What CVXPY is told that we take. Importing this imports CVXPY."""
+"""The solver interface that tells CVXPY which conic form we take. Importing this imports CVXPY."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ class Refused(InputError, SolverError):
 
 
 class Interface(SCS):
-    """SCS's conic form, which CVXPY keeps right across its own versions. SCS itself is not run.
+    """A solver that takes SCS's conic form, which CVXPY keeps right across its versions. SCS is not run.
 
     Cones that we lack are let through to where they can be refused by name.
     """

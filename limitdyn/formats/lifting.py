@@ -22,14 +22,17 @@ _WIDTH = 4  # entries of p in a block. More would cost n³ to project; fewer, mo
 
 
 class Lift(NamedTuple):
-    """x = `image`·X for blocks laid end to end that satisfy `links`·X = 0."""
+    """The map x = `image`·X onto cones, from blocks X that are laid end to end and satisfy `links`·X = 0."""
 
     image: sp.coo_array
     links: sp.coo_array
 
 
 def lifted_layout(cones: Sequence[Block]) -> Layout:
-    """Its size is checked before anything of that size is made."""
+    """The layout of the blocks that hold these cones.
+
+    Its size is checked before anything that large is made.
+    """
     counts = [cut(cone) for cone in cones]
     limits.check_limit("the number of blocks", sum(count for _, count in counts), limits.MAX_BLOCKS)
     return Layout.of(block for block, count in counts for _ in range(count))
@@ -64,6 +67,7 @@ def _lift(cone: Block) -> Lift:
 
 
 def _hermitian(n: int) -> sp.coo_array:
+    """The image map of a Hermitian matrix of order n, from a real block of order 2n."""
     column, row = np.divmod(np.arange(n * n), n)
     places = [(row + down) * 2 * n + column + right for down, right in ((0, 0), (n, n), (n, 0), (0, n))]
     values = np.repeat([0.5, 0.5, 0.5j, -0.5j], n * n)
@@ -71,8 +75,12 @@ def _hermitian(n: int) -> sp.coo_array:
 
 
 def _quadratic(cone: Block, order: int, count: int) -> Lift:
-    """2x₁x₂ ≥ ‖u‖² has (x₁, x₂, u) = (α, β, √2p); t ≥ ‖u‖ has t = (α + β)/√2. The last block is padded."""
-    heads, corners = HEADS[cone.kind], np.arange(count) * order**2
+    """The lift of a second-order or rotated cone to `count` blocks of this `order`. The last is padded.
+
+    2x₁x₂ ≥ ‖u‖² has (x₁, x₂, u) = (α, β, √2p); t ≥ ‖u‖ has t = (α + β)/√2.
+    """
+    heads = HEADS[cone.kind]
+    corners = np.arange(count) * order**2
     diagonal = (corners[:, None] + np.arange(1, order) * (order + 1)).ravel()
     arms = (corners[:, None] + np.arange(1, order)).ravel()[: cone.size - heads]
     rows = np.r_[0 * corners, 0 * diagonal + heads - 1, heads + np.arange(len(arms))]

@@ -28,6 +28,8 @@ from .tensors import Tensors
 
 
 class Parametrised(NamedTuple):
+    """An SDP whose data are affine in a model's parameters."""
+
     template: SDP  # at generic values, which fix its sparsity and its dependent rows
     wiring: Wiring
     constants: tuple[np.ndarray, ...]  # the flat C, b and 𝒜's stored entries, with parameters of zero
@@ -36,8 +38,9 @@ class Parametrised(NamedTuple):
     fit: GroupFit | None  # for the units of its squares, if it has any
 
     def at(self, values: Sequence[Any], only_variables: bool = False) -> tuple[SDP, Scalar]:
-        """The problem, and the constant term of its objective."""
-        sdp, data = self.template, list(self.constants)
+        """The problem at these values of the parameters, and the constant term of its objective."""
+        sdp = self.template
+        data = list(self.constants)
         flats = [
             stand_in.flat(value, sdp.dtype) for stand_in, value in zip(self.stand_ins, values, strict=True)
         ]
@@ -72,6 +75,7 @@ def parametrise(
     variables: Sequence[cp.Variable],
     dtype: DTypeLike | None,
 ) -> Parametrised:
+    """The SDP of a DPP model as a function of `parameters`, with maps that read `variables` off it."""
     rng = np.random.default_rng(0)
     stand_ins = [StandIn.of(parameter, rng) for parameter in parameters]
     objective, constraints, variables = substituted(problem, stand_ins, variables)
@@ -120,6 +124,7 @@ def _probes(variable: cp.Variable) -> list[tuple[cp.Parameter, cp.Expression]]:
 
 
 def _outlet(program: Any, costs: sp.csc_array, probes: list[tuple], dtype: np.dtype) -> LinearMap:
+    """The map from a solution to the variable that has these `probes`."""
     maps = [
         unit * _columns(program, costs, [probe]).T for unit, (probe, _) in zip((1, 1j), probes, strict=False)
     ]
@@ -127,7 +132,10 @@ def _outlet(program: Any, costs: sp.csc_array, probes: list[tuple], dtype: np.dt
 
 
 def _columns(program: Any, tensor: sp.csc_array, parameters: Sequence[cp.Parameter] | None) -> sp.csc_array:
-    """Those of these parameters, or for None the constant one. CVXPY drops a parameter that has no effect."""
+    """The tensor's columns for these parameters, or for None its constant column.
+
+    CVXPY drops a parameter that has no effect, so that one gets zeros.
+    """
     if parameters is None:
         return tensor[:, [-1]]
     starts = [program.param_id_to_col.get(parameter.id) for parameter in parameters]
@@ -137,6 +145,7 @@ def _columns(program: Any, tensor: sp.csc_array, parameters: Sequence[cp.Paramet
 
 
 def _generic_values(program: Any, width: int) -> np.ndarray:
+    """The vector θ of the parameters' present, generic values. Its last entry is one."""
     theta = np.ones(width)
     for parameter in program.parameters:
         at = program.param_id_to_col[parameter.id]
@@ -145,10 +154,13 @@ def _generic_values(program: Any, width: int) -> np.ndarray:
 
 
 def _data_tensors(template: SDP, conic: Tensors) -> list[sp.csc_array]:
-    """From the parameters to the flat C, to b and to the stored entries of 𝒜."""
-    (n, width), size, (images, links) = conic.costs.shape, template.layout.size, translation(conic.cones)
+    """The matrices that take the parameters to the flat C, to b and to the stored entries of 𝒜."""
+    n, width = conic.costs.shape
+    size = template.layout.size
+    images, links = translation(conic.cones)
     spread = sp.coo_array(images[conic.row])
-    column, parameter = conic.column[spread.row], conic.parameter[spread.row]
+    column = conic.column[spread.row]
+    parameter = conic.parameter[spread.row]
     values = conic.value[spread.row] * spread.data
     in_C = column == n
     C = sp.csc_array((values[in_C], (spread.col[in_C], parameter[in_C])), (size, width))
@@ -165,7 +177,8 @@ def _data_tensors(template: SDP, conic: Tensors) -> list[sp.csc_array]:
 
 def _slots(sdp: SDP, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where these entries of 𝒜 are stored, and with which share. A sparse 𝒜 keeps one triangle."""
-    keys, A = rows.astype(np.int64) * sdp.layout.size + places, sdp.A
+    keys = rows.astype(np.int64) * sdp.layout.size + places
+    A = sdp.A
     if isinstance(A, DenseOperator):
         return keys, np.ones(len(keys))
     rows, upper, lower = (np.asarray(index, np.int64) for index in jax.tree.leaves(A)[:3])
@@ -181,7 +194,7 @@ def _stored_factors(A: Any, rows: Vector) -> Vector:
 
 
 def _check_reading(sdp: SDP, tensors: list[sp.csc_array], theta: np.ndarray) -> None:
-    """The tensors are not CVXPY's public interface, so they are checked against its own data."""
+    """Check the tensors against CVXPY's own data at θ, since they are not its public interface."""
     for tensor, theirs in zip(tensors, map(np.ravel, (sdp.c, sdp.b, sdp.A.stored)), strict=True):
         if not np.allclose(tensor @ theta, theirs, rtol=1e-4, atol=1e-4 * np.abs(theirs).max(initial=0)):
             raise InputError(f"CVXPY {cp.__version__} states this model in a form that Layer cannot read")

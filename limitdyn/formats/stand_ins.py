@@ -22,14 +22,14 @@ _LEEWAY = 1e-10  # by which a value may miss its bounds or its sparsity; CVXPY a
 
 
 class StandIn(NamedTuple):
-    """The real part of a parameter and, if it is complex, the imaginary one."""
+    """The plain real parameters that replace one: its real part and, if it is complex, its imaginary part."""
 
     original: cp.Parameter
     parts: tuple[cp.Parameter, ...]
 
     @classmethod
     def of(cls, original: cp.Parameter, rng: np.random.Generator) -> "StandIn":
-        """With generic values, so that every entry that can be non-zero is."""
+        """The stand-in for `original`, with generic values, so that every entry that can be non-zero is."""
         sign = -1 if original.is_nonpos() else 1
         signs: dict[str, Any] = {"nonneg": original.is_nonneg(), "nonpos": original.is_nonpos()}
         values = sign * rng.uniform(1, 2, (1 + original.is_complex(), *original.shape))
@@ -37,6 +37,7 @@ class StandIn(NamedTuple):
 
     @property
     def expression(self) -> cp.Expression:
+        """The expression in the parts that replaces the parameter, with its declared structure."""
         real, *imaginary = self.parts
         whole = real + 1j * imaginary[0] if imaginary else real
         if self.original.is_imag():
@@ -85,7 +86,9 @@ class StandIn(NamedTuple):
         return any(self.original.attributes[name] for name in ("symmetric", "hermitian", "PSD", "NSD"))
 
     def _checked(self, given: Any) -> AnyArray:
-        name, shape = f"the parameter {self.original.name()}", self.original.shape
+        """A value as an array, once its shape and, unless it is traced, its attributes are checked."""
+        name = f"the parameter {self.original.name()}"
+        shape = self.original.shape
         value = arrays.number_array(given, name, real=not self.original.is_complex())
         if value.shape != shape:
             batch = value.shape[value.ndim - len(shape) :] == shape and value.ndim > len(shape)

@@ -13,7 +13,7 @@ Indices = Int[np.ndarray, " entries"]
 
 
 class Tensors(NamedTuple):
-    """Minimise cᵀx subject to Mx + h ∈ K. The parameters are a vector θ, whose last entry is one.
+    """The program to minimise cᵀx subject to Mx + h ∈ K, with data affine in θ, whose last entry is one.
 
     Each entry adds `value`·θ[`parameter`] to [M, h] at `row` and `column`, and c is `costs` @ θ.
     """
@@ -43,7 +43,7 @@ class Tensors(NamedTuple):
         return self.costs.shape[0]
 
     def at(self, theta: Float[np.ndarray, " parameters"]) -> tuple[sp.csr_array, Float[np.ndarray, " n"]]:
-        """[h, −M] and c."""
+        """The matrix [h, −M] and the costs c at the parameters θ."""
         values = np.where(self.column == self.n, 1, -1) * self.value * theta[self.parameter]
         places = self.row, (self.column + 1) % (self.n + 1)
         return sp.csr_array((values, places), (self.height, self.n + 1)), self.costs @ theta
@@ -54,24 +54,29 @@ class Tensors(NamedTuple):
         So it is for a model in standard form. Each xⱼ must be alone in a row of the cones, sᵢ = axⱼ, so that
         s can be the unknown. The other rows are then equations in s, and each has a variable of the dual.
         """
-        zero, one = self.cones.zero, self.costs.shape[1] - 1
+        zero = self.cones.zero
+        one = self.costs.shape[1] - 1
         alone = np.bincount(self.row, minlength=self.height)[self.row] == 1
         usable = np.flatnonzero(alone & (self.row >= zero) & (self.parameter == one) & (self.column < self.n))
         pivots = usable[np.unique(self.column[usable], return_index=True)[1]]
         others = np.setdiff1d(np.arange(self.height), self.row[pivots])
         if len(pivots) < self.n or not 0 < len(others) < self.n + zero:
             return None
-        home, scale = self.row[pivots] - zero, self.value[pivots]
+        home = self.row[pivots] - zero
+        scale = self.value[pivots]
         rest = np.isin(self.row, others)
         in_M, in_h = rest & (self.column < self.n), rest & (self.column == self.n)
-        number, j = np.searchsorted(others, self.row), self.column[in_M]
-        slack, c = np.flatnonzero(others >= zero), sp.coo_array(self.costs)
+        number = np.searchsorted(others, self.row)
+        j = self.column[in_M]
+        slack = np.flatnonzero(others >= zero)
+        c = sp.coo_array(self.costs)
         entries = (
             (home[j], number[in_M], self.parameter[in_M], self.value[in_M] / scale[j]),
             (others[slack] - zero, slack, np.full_like(slack, one), -np.ones(len(slack))),
             (home[c.row], np.full(c.nnz, len(others)), c.col, c.data / scale[c.row]),
         )
-        places, shape = (number[in_h], self.parameter[in_h]), (len(others), one + 1)
+        places = (number[in_h], self.parameter[in_h])
+        shape = (len(others), one + 1)
         cones = self.cones._replace(zero=0)
         costs = sp.csr_array((-self.value[in_h], places), shape)
         return Tensors(cones, self.height - zero, costs, *map(np.concatenate, zip(*entries, strict=True)))

@@ -30,13 +30,13 @@ class Translation:
 
     @classmethod
     def balanced(cls, data: dict, dtype: DTypeLike | None) -> "Translation":
-        """With each square in a rotated cone. A model without squares is as written."""
+        """The translation with each square in a rotated cone. A model without squares is as written."""
         cones = Cones.with_rotated(data)
         return cls(data, cones, from_conic(data, cones, dtype))
 
     @functools.cached_property
     def units(self) -> Equilibration | None:
-        """Those of the first run. Only squares that are far from one need any."""
+        """The units of the first run, or None. Only squares that are far from one need any."""
         return unless_identity(self.fit(self.stated).units) if self.cones.rotated else None
 
     @functools.cached_property

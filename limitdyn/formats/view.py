@@ -15,13 +15,13 @@ from ..problem.sdp import SDP, from_host, host_problem, on_host, with_factor
 from .conic import conic_form, to_conic
 from .conic_cones import Cones
 
-_SHORT_FORM = 60  # characters of a constraint that has no label
+_LONGEST_CONSTRAINT = 60  # characters shown of a constraint that has no label
 
 
 class ModelView:
-    """The way back from `sdp`, which is `from_cvxpy(problem)`, for the parameters' present values.
+    """The way back to a CVXPY model from `sdp`, which is `from_cvxpy(problem)`.
 
-    Only `write_back` changes the model.
+    It holds for the parameters' present values. Only `write_back` changes the model.
     """
 
     def __init__(self, problem: Any, sdp: SDP):
@@ -35,7 +35,7 @@ class ModelView:
 
     @classmethod
     def of(cls, problem: Any, sdp: SDP) -> "ModelView | None":
-        """None unless `problem` is a CVXPY model."""
+        """The view of `problem`, or None unless that is a CVXPY model."""
         return cls(problem, sdp) if hasattr(problem, "get_problem_data") else None
 
     @functools.cached_property
@@ -109,7 +109,7 @@ class ModelView:
         constraint = self.problem.constraints[index]
         if label := getattr(constraint, "label", None):
             return printable(str(label))
-        short = textwrap.shorten(str(constraint), _SHORT_FORM, placeholder=" …")
+        short = textwrap.shorten(str(constraint), _LONGEST_CONSTRAINT, placeholder=" …")
         return f"constraint {index + 1} ({printable(short)})"
 
     def _conic(self, X: Float[np.ndarray, " size"]) -> Float[np.ndarray, " rows"]:
@@ -117,13 +117,8 @@ class ModelView:
 
     def _inverted(self, y: Float[np.ndarray, " m"], duals: Float[np.ndarray, " rows"]) -> Any:
         """CVXPY's own `Solution` of the model, which its chain of reductions makes from ours."""
-        info = {
-            "status_val": 1,
-            "iter": 0,
-            "pobj": 0.0,
-            "setup_time": 0.0,
-            "solve_time": 0.0,
-        }  # as SCS has it
+        # CVXPY expects the report that SCS would give.
+        info = {"status_val": 1, "iter": 0, "pobj": 0.0, "setup_time": 0.0, "solve_time": 0.0}
         return self._chain.invert({"x": y[: self._columns], "y": duals, "info": info}, self._inverse)
 
 
@@ -135,7 +130,10 @@ def _shortened(values: Float[np.ndarray, " count"]) -> Float[np.ndarray, " count
 
 
 def _dense(value: Any) -> np.ndarray:
-    """A diagonal variable comes as a sparse matrix, and a cone's multiplier as a list."""
+    """A value of CVXPY's as a NumPy array.
+
+    A diagonal variable comes as a sparse matrix, and a cone's multiplier as a list.
+    """
     if isinstance(value, list):
         return np.concatenate([np.ravel(part) for part in value])
     return value.toarray() if hasattr(value, "toarray") else np.asarray(value)
