@@ -25,13 +25,15 @@ Stop = Callable[[], bool]
 
 DEFAULT_SECONDS = 240.0  # the greatest price of a path in more digits, unless the user sets a time
 THIN = 1e-7  # the margin below which an interior is of no use to ADMM
-_MARGIN_STEPS = 40  # about as many as each path takes
-_SHAPE_STEPS = 100  # with those on the perturbed data
-_DEEPER = 100.0  # times a smaller μ, for a path in more digits to replace the one in float64
+_MARGIN_STEPS = 40  # about as many as a path to a margin takes, for its price
+_SHAPE_STEPS = 100  # the same for a path's shape, with the steps on the perturbed data
+_LEAST_DEPTH_GAIN = 100.0  # times a smaller μ, for a path in more digits to replace the one in float64
 _NAMES = "X", "S"
 
 
 class Allowance(Protocol):
+    """A judge of whether dear work may start, which also tells it when to stop."""
+
     def __call__(self, price: float, work: Callable[[Stop], Result]) -> Result:
         """`work(stop)`, if its price in seconds is allowed. It raises `OutOfTime` if not, or once stopped."""
 
@@ -77,7 +79,7 @@ class DeepSurvey(Survey):
 
     @property
     def strict(self) -> bool | None:
-        """As for any survey. But without an objective, an interior point is a strictly complementary one."""
+        """Whether a strictly complementary pair exists. Without an objective, an interior point is one."""
         thin = None if self.path.is_plain else self.thin_side
         return True if thin is not None and self.path.homogeneous[1 - thin] else super().strict
 
@@ -98,7 +100,7 @@ class DeepSurvey(Survey):
             confirmed = self._confirmed_on_face()
             self.is_deep = confirmed is not None
             return confirmed or f"the central path {refusal}"
-        if deeper is None or not (deeper.has_settled or deeper.mu[-1] * _DEEPER < self.path.mu[-1]):
+        if deeper is None or not (deeper.has_settled or deeper.mu[-1] * _LEAST_DEPTH_GAIN < self.path.mu[-1]):
             return "more digits show no more of the central path, whose end the data's rounding decides"
         self.path = self.in_whole(deeper)
         self.is_deep = True
@@ -119,7 +121,10 @@ class DeepSurvey(Survey):
         return False
 
     def _confirmed_on_face(self) -> str | None:
-        """The words for a face that has no strictly complementary pair. Then the whole problem has none."""
+        """The words for the finding that a sieved face has no strictly complementary pair, or None.
+
+        If the face has none, the whole problem has none.
+        """
         if self.path.strict is not False or not self.sieves or self.thin_side is not None:
             return None
         reduced = from_host(with_factor(next(iter(self.sieves.values())).reduced))
@@ -149,7 +154,7 @@ class DeepSurvey(Survey):
         return found._replace(thickness=thickness, note=_lack_of_interior(side, thickness))
 
     def _has_no_interior(self, side: int, found: Side) -> bool:
-        """Whether the signs of the data or a certificate of small fractions prove that."""
+        """Whether the data's signs, or a certificate of small fractions, rule out a side's interior."""
         if side in self.sieves and self.sieves[side].removed.any():
             return True
         if found.certificate is None:
@@ -160,7 +165,10 @@ class DeepSurvey(Survey):
         )
 
     def _in_digits(self, steps: int, work: Callable[[SDP, Stop], Result]) -> Result:
-        """The result of a path of so many steps. An `OutOfTime` says why there is none, without a subject."""
+        """The result of `work`, a path of so many steps, if its price is allowed.
+
+        Otherwise an `OutOfTime` says why there is none, in a phrase without a subject.
+        """
         price = steps * step_seconds(self.in_blocks)
         if price == math.inf:
             raise OutOfTime("in more digits is too dear at this size")

@@ -10,18 +10,24 @@ from ..presolve.step import PRIMAL
 from ..problem.sdp import SDP
 from .slater import Side, certificate_miss
 
-_SECONDS = 60
-_EXACT = 1e-13
+_MOST_SECONDS = 60  # for the linear program
+_MOST_MISS = 1e-13  # of a certificate that is used as it is, without polishing
 
 
 def diagonal_certificate(sdp: SDP) -> Side | None:
-    """y with bᵀy = 0 and 𝒜*y diagonal, non-negative and of the largest rank. `sdp` is on the host."""
+    """A certificate y with bᵀy = 0 and 𝒜*y diagonal, non-negative and of the largest rank, or None.
+
+    `sdp` is on the host.
+    """
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
-    layout, places = sdp.layout, np.arange(sdp.layout.size)
-    mirrored, adjoint = layout.mirror(places), sp.csr_array(sdp.A.to_scipy().T)
+    layout = sdp.layout
+    places = np.arange(sdp.layout.size)
+    mirrored = layout.mirror(places)
+    adjoint = sp.csr_array(sdp.A.to_scipy().T)
     on_diagonal = (places == mirrored) & (places < layout.size - layout.free)
-    count, zero = on_diagonal.sum(), sp.vstack([adjoint[(places <= mirrored) & ~on_diagonal], sdp.b[None]])
+    count = on_diagonal.sum()
+    zero = sp.vstack([adjoint[(places <= mirrored) & ~on_diagonal], sdp.b[None]])
     found = linprog(
         np.r_[np.zeros(sdp.m), -np.ones(count)],
         A_ub=sp.hstack([-adjoint[on_diagonal], sp.eye_array(count)]),
@@ -29,8 +35,8 @@ def diagonal_certificate(sdp: SDP) -> Side | None:
         A_eq=sp.hstack([zero, sp.csr_array((zero.shape[0], count))]),
         b_eq=np.zeros(zero.shape[0]),
         bounds=np.repeat([[-np.inf, np.inf], [0, 1]], [sdp.m, count], axis=0),
-        options={"time_limit": _SECONDS},
+        options={"time_limit": _MOST_SECONDS},
     )
-    if not found.success or found.fun > -0.5 or certificate_miss(PRIMAL, sdp, found.x[: sdp.m]) > _EXACT:
+    if not found.success or found.fun > -0.5 or certificate_miss(PRIMAL, sdp, found.x[: sdp.m]) > _MOST_MISS:
         return None
     return Side(0.0, found.x[: sdp.m], round(-found.fun), 1)

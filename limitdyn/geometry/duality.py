@@ -16,12 +16,15 @@ from .rounds import Reducer, TooDear
 from .span import EPS, Blocks, Entries, Span
 
 MOST_ENTRIES = 1000  # on and above the diagonals; the bases are dense
-_CLEAR = 100  # times its error, for a gap to count
-_CLOSED = 1e-6  # the largest error at which equal values rule a gap out
+_LEAST_GAP_RATIO = 100  # times its error, for a gap to count
+_MOST_CLOSING_ERROR = 1e-6  # the largest error at which equal values rule a gap out
 
 
 class Duality(NamedTuple):
-    """At most one of `weak`, `values` and `doubt` is set. With none, the sides share a finite value."""
+    """What is known of strong duality: that it holds, how it fails, or why that is in doubt.
+
+    At most one of `weak`, `values` and `doubt` is set. With none, the sides share a finite value.
+    """
 
     weak: tuple[int, ...] = ()  # the sides that are weakly infeasible
     values: tuple[float, float] | None = None  # min ⟨C, X⟩ and max bᵀy, where they differ
@@ -55,15 +58,19 @@ def duality_of(sdp: SDP, scale: float, stop: Callable[[], bool]) -> Duality:
 
 
 def _spans(sdp: SDP) -> tuple[Span, Span]:
+    """The subspaces of (τ, X) and of (τ, S)."""
     layout = sdp.layout
     blocks = Blocks(np.r_[-1, layout.heads[: layout.order - layout.free]])
-    A, b, c = sdp.A.to_scipy().toarray(), np.asarray(sdp.b), np.asarray(sdp.c)
+    A = sdp.A.to_scipy().toarray()
+    b = np.asarray(sdp.b)
+    c = np.asarray(sdp.c)
     return Span.of(blocks, np.c_[-b, A], False), Span.of(
         blocks, np.vstack([np.r_[1, c], np.c_[0 * b, A]]), True
     )
 
 
 def _decided(sdp: SDP, spans: tuple[Span, Span], scale: float, reducer: Reducer) -> Duality:
+    """The finding from reducing both subspaces, and if need be comparing the values on their faces."""
     first, second = flags = [reducer.flag(span) for span in spans]
     # A side's rays of infeasibility are the points of the complement with τ > 0.
     rays = {
@@ -87,16 +94,18 @@ def _decided(sdp: SDP, spans: tuple[Span, Span], scale: float, reducer: Reducer)
         return found  # an interior on either side closes the gap
     upper, upper_error = reducer.value(first, _cost_of_x(sdp, first.span))
     lower, lower_error = reducer.value(second, _cost_of_s(sdp, second.span))
-    gap, error = upper + lower, upper_error + lower_error
-    if gap > _CLEAR * error:
+    gap = upper + lower
+    error = upper_error + lower_error
+    if gap > _LEAST_GAP_RATIO * error:
         return found._replace(values=(scale * upper, -scale * lower), error=scale * error)
-    closed = abs(gap) <= 2 * error < _CLOSED
+    closed = abs(gap) <= 2 * error < _MOST_CLOSING_ERROR
     return found if closed else found._replace(doubt="the values on the two faces are too inexact to compare")
 
 
 def _cost_of_x(sdp: SDP, span: Span) -> Entries:
     """⟨C, X⟩ as a function of τ and the conic blocks. The equations fix the share of the free variables."""
-    rows, conic = np.c_[-np.asarray(sdp.b), sdp.A.to_scipy().toarray()], len(span.blocks.p)
+    rows = np.c_[-np.asarray(sdp.b), sdp.A.to_scipy().toarray()]
+    conic = len(span.blocks.p)
     cost = np.r_[0, sdp.c]
     cost -= np.linalg.lstsq(rows[:, conic:].T, cost[conic:], rcond=DUST * EPS)[0] @ rows
     return cost[:conic] @ span.blocks.congruence(span.P)

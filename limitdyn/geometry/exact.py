@@ -13,7 +13,7 @@ from ..problem.spectra import conic_stacks, free_part
 
 Integers = Shaped[np.ndarray, "*shape"]  # Python's, which do not overflow
 
-_DENOMINATOR = 64  # the largest that is guessed. A path's certificate has four to eight digits.
+_LARGEST_DENOMINATOR = 64  # that is guessed; a path's certificate has four to eight digits
 _MOST_OPERATIONS = 2e7  # on integers, which take a second or two
 
 
@@ -36,11 +36,11 @@ def rounds_to_proof(side: int, sdp: SDP, certificate: Float[np.ndarray, " length
 
 
 def _small_integers(values: Float[np.ndarray, " length"]) -> np.ndarray | None:
-    """A multiple of about these values, unless that takes a large common denominator."""
+    """Integers in about the ratios of these values, or None if that takes a large common denominator."""
     distinct, which = np.unique(np.round(values / np.abs(values).max(), 6), return_inverse=True)
-    fractions = [Fraction(value).limit_denominator(_DENOMINATOR) for value in distinct.tolist()]
+    fractions = [Fraction(value).limit_denominator(_LARGEST_DENOMINATOR) for value in distinct.tolist()]
     multiple = math.lcm(*(fraction.denominator for fraction in fractions))
-    if multiple > _DENOMINATOR**3:
+    if multiple > _LARGEST_DENOMINATOR**3:
         return None
     return np.array([int(fraction * multiple) for fraction in fractions])[which]
 
@@ -58,7 +58,7 @@ def _times(matrix: sp.sparray | np.ndarray, integers: np.ndarray) -> Integers:
 
 
 def _is_semidefinite(block: Integers) -> bool:
-    """Whether Bareiss's elimination shows that, within its allowance."""
+    """Whether Bareiss's elimination shows a block to be semidefinite, within `_MOST_OPERATIONS`."""
     if (block != block.T).any():
         return False
     last = 1

@@ -32,7 +32,9 @@ def with_proof(sdp: SDP, duality: Duality, stop: Callable[[], bool]) -> Duality:
 
 def _has_no_ray(sdp: SDP, side: int) -> bool:
     """Whether the sieve refutes the problem of finding a ray that proves this side infeasible."""
-    A, layout, zeros = sdp.A.to_scipy(), sdp.layout, np.zeros(sdp.layout.size)
+    A = sdp.A.to_scipy()
+    layout = sdp.layout
+    zeros = np.zeros(sdp.layout.size)
     if side == PRIMAL:  # −𝒜*y ∈ K* and bᵀy = 1
         layout = Layout((*layout.blocks, Block("free", 1)))
         rays = host_problem(np.r_[zeros, 1], sp.hstack([A, sdp.b[:, None]]), 0 * sdp.b, layout, sdp)

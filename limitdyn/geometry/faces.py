@@ -20,9 +20,9 @@ from .reduction import Scaled, dense_flops, round_of, round_of_diagonal, round_o
 from .survey import Survey
 
 MOST_FLOPS = 1e13  # for a round that may turn the blocks
-_FINEST = (2 * np.finfo(float).eps) ** 0.5  # the residual at which a longer move adds as much rounding
+_FINEST_TOL = (2 * np.finfo(float).eps) ** 0.5  # the residual at which a longer move adds as much rounding
 # A long move in an inner round needs a far longer one in the next, so several lengths are tried.
-_INNER_TOLS = _FINEST, 3e-6, 3e-4, 3e-2
+_INNER_TOLS = _FINEST_TOL, 3e-6, 3e-4, 3e-2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,13 +72,13 @@ class Face:
 
     def _lifted(self, solution: Solution, point: Point, inner_tol: float) -> Solution:
         for number, step in reversed(list(enumerate(self._steps))):
-            point = step.restore(point, inner_tol if number else _FINEST)
+            point = step.restore(point, inner_tol if number else _FINEST_TOL)
         sdp = self._steps[0].sdp
         return measured(placed(solution, sdp, point, Rays.none(sdp)), sdp, self._units)
 
 
 class _NoRound(Exception):
-    """The message has any doubt that the last round was the last one needed."""
+    """No further round can be made. The message has any doubt that the last was the last one needed."""
 
 
 def reduced_from(survey: Survey) -> Face:
@@ -97,6 +97,7 @@ def reduced_from(survey: Survey) -> Face:
 
 
 def _next_step(survey: Survey) -> FaceRound:
+    """The next round of facial reduction for a surveyed problem. It raises `_NoRound` if there is none."""
     if all(block.kind == "free" for block in survey.sdp.blocks):
         raise _NoRound
     # Without the two scalars the objective keeps its value, and a certificate has no scale.
@@ -117,6 +118,7 @@ def _next_step(survey: Survey) -> FaceRound:
 
 
 def _sparse_step(survey: Survey, scaled: Scaled) -> FaceRound:
+    """A round that keeps the data sparse, from a common kernel or a diagonal certificate."""
     if survey.kernel.rank:
         return round_of_kernel(scaled, survey.kernel)
     if found := diagonal_certificate(survey.sdp):

@@ -18,7 +18,9 @@ from .survey import Survey
 
 @dataclasses.dataclass(frozen=True)
 class Regularity:
-    """Primal is the side of X and dual that of y and S, in every convention. None stands for unknown.
+    """Which of the usual assumptions a problem meets: interiors, attainment, strict complementarity.
+
+    Primal is the side of X and dual that of y and S, in every convention. None stands for unknown.
 
     Attributes:
         primal_margin, dual_margin: min(λ_min, 1)/(1 + trace) at a feasible point of the equilibrated problem,
@@ -79,7 +81,7 @@ _READ_OFF = (
 
 
 def regularity_of(survey: DeepSurvey) -> Regularity:
-    """What the survey's paths show."""
+    """The regularity of a problem, as its survey's paths show it."""
     warn_of_lost_rows(survey.original)
     try:
         return _read_off(survey)
@@ -135,6 +137,7 @@ def _unproved_lacks(survey: Survey) -> list[str]:
 
 
 def _failure(duality: Duality) -> str | None:
+    """The words for a duality gap or weak infeasibility, or None if there is neither."""
     if duality.values:
         return "there is a duality gap: min ⟨C, X⟩ = {:.7g}, but max bᵀy = {:.7g}".format(*duality.values)
     names = [f"the {('primal', 'dual')[side]} side is weakly infeasible" for side in duality.weak]
@@ -142,7 +145,9 @@ def _failure(duality: Duality) -> str | None:
 
 
 def _interior(survey: Survey, side: int) -> tuple[float | None, np.ndarray | None, str | None]:
-    found, name = survey.side(side), ("primal", "dual")[side]
+    """A side's margin, its certificate of no interior on the data as given, and any doubt."""
+    found = survey.side(side)
+    name = ("primal", "dual")[side]
     if found.certificate is None:
         return found.margin, None, found.doubt and f"on the {name} side, {found.doubt}"
     certificate = survey.certificate(side)
@@ -156,6 +161,7 @@ def _interior(survey: Survey, side: int) -> tuple[float | None, np.ndarray | Non
 
 
 def _degree(survey: Survey) -> int | None:
+    """The singularity degree, or None if the paths leave it in doubt."""
     sides = survey.side(PRIMAL), survey.side(DUAL)
     if survey.strict is None or survey.duality.fails or any(side.doubt for side in sides):
         return None

@@ -19,11 +19,11 @@ from ..problem.dust import DUST
 from .span import EPS, Blocks, Entries, Rows, Span, Square
 
 FACE = 10**6  # the level of what no round has removed
-_DEFINITE = 1e-5  # far above the root of eps, so that a tilted face cannot feign it
-_LEAK = 1e-2  # the largest share of a point that rounding may leave on a level
+_LEAST_EIGENVALUE = 1e-5  # far above the root of eps, so that a tilted face cannot feign it
+_MOST_LEAK = 1e-2  # the largest share of a point that rounding may leave on a level
 
 
-class _Equations(NamedTuple):
+class _LevelSystem(NamedTuple):
     """The rows of Gauss–Newton's system for one level."""
 
     residual: Float[np.ndarray, " equations"]
@@ -39,9 +39,8 @@ class Flag:
     span: Span
     Q: Square
     levels: Int[np.ndarray, " n"]
-    unknowns: dict[
-        int, np.ndarray
-    ]  # by level: a matrix's multipliers if it is `in_span`, or else its entries
+    # By level: a matrix's multipliers if it is `in_span`, or else its entries.
+    unknowns: dict[int, np.ndarray]
 
     @property
     def rounds(self) -> int:
@@ -55,7 +54,7 @@ class Flag:
     @property
     def definite(self) -> float:
         """The least eigenvalue that counts, of a matrix of norm one. Rounding can feign its own root."""
-        return max(_DEFINITE, 3 * self.span.rounding**0.5)
+        return max(_LEAST_EIGENVALUE, 3 * self.span.rounding**0.5)
 
     @property
     def face(self) -> Blocks:
@@ -66,6 +65,7 @@ class Flag:
         return self.span.rows @ self.span.blocks.congruence(self.Q)
 
     def in_span(self, level: int) -> bool:
+        """Whether the matrix of a level is a combination of the rows. If not, it is orthogonal to them."""
         return (level == FACE) == self.span.is_image
 
     def support(self, level: int) -> Bool[np.ndarray, " entries"]:
@@ -77,6 +77,7 @@ class Flag:
         return self.unknowns[level] @ self.rows if self.in_span(level) else self.unknowns[level]
 
     def with_unknowns(self, unknowns: dict[int, np.ndarray]) -> "Flag":
+        """The flag with these unknowns, each cut to its support where it lists entries, and at unit norm."""
         cut = {level: v if self.in_span(level) else v * self.support(level) for level, v in unknowns.items()}
         return dataclasses.replace(self, unknowns={level: v / norm(v) for level, v in cut.items()})
 
@@ -92,11 +93,15 @@ class Flag:
         return EPS * float(np.max(changes, initial=1))
 
     def holds(self) -> bool:
-        """The check. A residual of ε leaves ε of a point on level 0, √ε on level 1, and so on."""
+        """Whether every matrix is definite on its level, and exact for data within rounding of these.
+
+        A residual of ε leaves ε of a point on level 0, √ε on level 1, and so on. That leak must stay small.
+        """
         sizes = np.zeros(len(self.levels))
         leak = 0.0
         for level in self.unknowns:
-            V, own = self.span.blocks.square(self.matrix(level)), self.levels == level
+            V = self.span.blocks.square(self.matrix(level))
+            own = self.levels == level
             least = np.linalg.eigvalsh(V[np.ix_(own, own)])[0]
             if least < max(self.definite, leak**0.5 * (level == FACE)):
                 return False
@@ -105,10 +110,10 @@ class Flag:
                 spill = norm((V * np.outer(bounds, bounds))[self.levels < level])
                 leak = max(leak, (self.residual + 2 * spill) / least)
                 sizes[own] = leak**0.5
-        return self.miss <= DUST * EPS and leak < _LEAK
+        return self.miss <= DUST * EPS and leak < _MOST_LEAK
 
     def closer(self) -> "Flag":
-        """A damped Gauss–Newton step in the basis and all matrices."""
+        """The flag after a damped Gauss–Newton step in the basis and all matrices."""
         p, q = self.span.blocks.p, self.span.blocks.q
         planes = self.levels[p] < self.levels[q]
         parts = [self._equations(level, p[planes], q[planes]) for level in self.unknowns]
@@ -134,10 +139,16 @@ class Flag:
 
     def _equations(
         self, level: int, r: Int[np.ndarray, " planes"], s: Int[np.ndarray, " planes"]
-    ) -> _Equations:
-        """Weighted as the data are rounded, once the terms of second order are smaller than that."""
-        blocks, support = self.span.blocks, self.support(level)
-        V, p, q = blocks.square(self.matrix(level)), blocks.p[:, None], blocks.q[:, None]
+    ) -> _LevelSystem:
+        """Gauss–Newton's rows for one level, with turns in the planes (r, s).
+
+        They are weighted as the data are rounded, once the terms of second order are smaller than that.
+        """
+        blocks = self.span.blocks
+        support = self.support(level)
+        V = blocks.square(self.matrix(level))
+        p = blocks.p[:, None]
+        q = blocks.q[:, None]
         turning = (q == s) * V[p, r] - (q == r) * V[p, s] + (p == s) * V[r, q] - (p == r) * V[s, q]
         if self.in_span(level):
             moves = scipy.linalg.null_space(self.unknowns[level][None]).T
@@ -146,12 +157,14 @@ class Flag:
             moves = np.linalg.svd(self.rows * support, full_matrices=False)[2] * support
             turning, moving = -self.rows @ turning, self.rows @ moves.T
         weights = self._weights(level, EPS + self.residual**2)
-        return _Equations(weights @ self._residual(level), weights @ turning, weights @ moving, moves)
+        return _LevelSystem(weights @ self._residual(level), weights @ turning, weights @ moving, moves)
 
     def _weights(self, level: int, floor: float) -> Float[np.ndarray, "equations equations"]:
         """The matrix that gives a residual in roundings of the given rows, of at least `floor` each."""
-        span, v = self.span, self.unknowns[level]
-        basis, mix = span.P @ self.Q, span.mix * span.sizes
+        span = self.span
+        v = self.unknowns[level]
+        basis = span.P @ self.Q
+        mix = span.mix * span.sizes
         if not self.in_span(level):
             return _inverse_root(EPS * norm(basis @ span.blocks.square(v) @ basis.T) * mix.T, floor).T
         # In this order the entries that must vanish are a leading part, which a triangular T maps to itself.

@@ -19,8 +19,8 @@ from ..problem.spectra import Flat, blocks_of, free_part
 from .kernel import Kernel
 from .slater import Side, certificate_matrix
 
-_DEPENDENT = 1e-10  # a squared singular value of unit rows
-_EXACT = 1e-11  # the most by which a polished certificate may miss its rank
+_DEPENDENCE_LEVEL = 1e-10  # a squared singular value of unit rows, up to which they count as dependent
+_MOST_MISS = 1e-11  # the most by which a polished certificate may miss its rank
 _MOST_POLISHES = 8
 
 
@@ -69,12 +69,12 @@ def round_of_kernel(scaled: Scaled, kernel: Kernel) -> FaceRound:
 
 
 def dense_flops(m: int) -> float:
-    """Of a round by `round_of`, which takes several eigendecompositions of this order."""
+    """The flops of a round by `round_of`, which takes several eigendecompositions of order m."""
     return 30.0 * m**3
 
 
 def _pivots(projector: Float[np.ndarray, "n n"]) -> np.ndarray:
-    """As many indices as its rank, on which its range is best conditioned."""
+    """A mask of as many indices as a projector's rank, on which its range is best conditioned."""
     order = scipy.linalg.qr(projector, mode="r", pivoting=True)[1]
     return np.argsort(order) < round(np.trace(projector))
 
@@ -85,23 +85,30 @@ def polished(side: int, sdp: SDP, found: Side) -> tuple[np.ndarray, Bases, sp.cs
     A miss of ε tilts the null space by √ε. Gauss–Newton on "the null block is zero" removes that.
     """
     assert found.certificate is not None
-    A, layout, certificate = sdp.A.to_scipy(), sdp.layout, found.certificate
-    best, least = None, np.inf
+    A = sdp.A.to_scipy()
+    layout = sdp.layout
+    certificate = found.certificate
+    best = None
+    least = np.inf
     for _ in range(_MOST_POLISHES):
         V = certificate_matrix(side, sdp, certificate)
-        certificate, V = certificate / norm(V), V / norm(V)
+        certificate = certificate / norm(V)
+        V = V / norm(V)
         bases = Bases.of(layout, V, found.rank)
         turned = bases.turn_rows(A)
         following, miss = (_closer_y if side == PRIMAL else _closer_X)(sdp, bases, turned, certificate)
         if miss > least / 2:
             break
-        best, least, certificate = (certificate, bases, turned), miss, following
+        best = (certificate, bases, turned)
+        least = miss
+        certificate = following
         if miss < 1e-15:
             break
-    return best if least < _EXACT else None
+    return best if least < _MOST_MISS else None
 
 
 def _closer_y(sdp: SDP, bases: Bases, turned: sp.csr_array, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """y after a Gauss–Newton step towards bᵀy = 0 and a zero null block of 𝒜*y, and its miss before."""
     b = np.asarray(sdp.b)
     B = sp.hstack([turned[:, bases.null_block], sp.csr_array(b[:, None] / (norm(b) or 1))], "csr")
     miss = B.T @ y
@@ -109,17 +116,23 @@ def _closer_y(sdp: SDP, bases: Bases, turned: sp.csr_array, y: np.ndarray) -> tu
 
 
 def _closer_X(sdp: SDP, bases: Bases, turned: sp.csr_array, X: Flat) -> tuple[Flat, float]:
-    moving, c = ~bases.null_block, bases.turn(np.asarray(sdp.c))
+    """X after a Gauss–Newton step towards 𝒜X = 0, ⟨C, X⟩ = 0 and a zero null block, and its miss before."""
+    moving = ~bases.null_block
+    c = bases.turn(np.asarray(sdp.c))
     free_part(sdp.layout, moving)[:] = True
     B = sp.vstack([turned, sp.csr_array(c[None])], "csr")[:, moving]
-    X, sizes = bases.turn(X), np.r_[sdp.gram.row_norms, norm(c)]
+    X = bases.turn(X)
+    sizes = np.r_[sdp.gram.row_norms, norm(c)]
     miss = norm(X[~moving]) + norm(B @ X[moving] / np.where(sizes > 0, sizes, 1))
     X[moving] -= B.T @ _truncated_solve(B, sizes, B @ X[moving])
     return bases.turn(X * moving, back=True), float(miss)
 
 
 def _unit_gram(B: sp.csr_array, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By the rows' `sizes` before they were cut down, so that what is left of a vanishing row stays small."""
+    """BBᵀ with each row divided by its entry of `sizes`, and those factors.
+
+    The sizes are from before the rows were cut down, so that what is left of a vanishing row stays small.
+    """
     units = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     return units[:, None] * gram_of(B) * units, units
 
@@ -128,22 +141,23 @@ def _truncated_solve(B: sp.csr_array, sizes: np.ndarray, r: np.ndarray) -> np.nd
     """(BBᵀ)⁺r, with nearly dependent rows taken as dependent."""
     G, units = _unit_gram(B, sizes)
     values, Q = np.linalg.eigh(G)
-    Q = Q[:, values > _DEPENDENT]
-    return units * (Q @ (Q.T @ (units * r) / values[values > _DEPENDENT]))
+    Q = Q[:, values > _DEPENDENCE_LEVEL]
+    return units * (Q @ (Q.T @ (units * r) / values[values > _DEPENDENCE_LEVEL]))
 
 
 def _independent_rows(A: sp.csr_array, sizes: np.ndarray) -> Int[np.ndarray, " kept"]:
     G = _unit_gram(A, sizes)[0]
-    if np.max(np.diag(G), initial=0) <= _DEPENDENT:
+    if np.max(np.diag(G), initial=0) <= _DEPENDENCE_LEVEL:
         return np.arange(0)
-    _, order, rank, _ = scipy.linalg.lapack.dpstrf(G, tol=_DEPENDENT)
+    _, order, rank, _ = scipy.linalg.lapack.dpstrf(G, tol=_DEPENDENCE_LEVEL)
     return np.sort(order[:rank] - 1)
 
 
 def _variables(side: int, bases: Bases) -> tuple[list[Block], sp.csr_array]:
     """The reduced problem's blocks, and the map from its entries to those of the turned matrix."""
     layout = bases.layout
-    places, identity = np.arange(layout.size), sp.eye_array(layout.size, format="csc")
+    places = np.arange(layout.size)
+    identity = sp.eye_array(layout.size, format="csc")
     blocks = [
         Block(b.kind, int(np.sum(~inside))) for b, inside in zip(layout.blocks, bases.ranges, strict=True)
     ]
@@ -155,5 +169,6 @@ def _variables(side: int, bases: Bases) -> tuple[list[Block], sp.csr_array]:
         parts.append(pairs @ sp.diags_array(np.where(freed == layout.mirror(freed), 0.5, 0.5**0.5)))
         blocks.append(Block("free", len(freed)))
     if not any(block.size for block in blocks):  # only X = 0 is left, and a problem needs a variable
-        blocks, parts = [Block("free", 1)], [sp.csc_array((layout.size, 1))]
+        blocks = [Block("free", 1)]
+        parts = [sp.csc_array((layout.size, 1))]
     return [block for block in blocks if block.size], sp.hstack(parts, "csr")

@@ -21,17 +21,20 @@ _PATIENCE = 4  # steps without progress, after which a guess is taken to be wron
 _MOST_RANKS = 3  # that are tried for one certificate, at a fit each
 _DEPTHS = 0.4, 0.75  # powers of the rounding. A face may be off by its root
 _EVENNESS = 0.2, 1.0, 0.02  # more of it clears the ranks, but magnifies the rounding
-_COARSEST = 1e-5  # the most that conditioning may make of the rounding
-_PLAINLY = 0.1  # an eigenvalue of the identity's projection that needs no path
+_MOST_ROUNDING = 1e-5  # the most that conditioning may make of the rounding
+_PLAIN_EIGENVALUE = 0.1  # of the identity's projection; with none smaller, no path is needed
 
 
 class TooDear(Exception):
-    """The message says what a path would take."""
+    """A path in more digits would take too long. The message says how long."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Reducer:
-    """It reduces subspaces. It raises `OutOfTime` once `stop()` holds, and `TooDear` before a dear path."""
+    """Facial reduction of subspaces, and the optimal values on their faces.
+
+    Its methods raise `OutOfTime` once `stop()` holds, and `TooDear` before a dear path.
+    """
 
     like: SDP  # for the type of the small problems
     stop: Callable[[], bool]
@@ -39,7 +42,7 @@ class Reducer:
     def flag(self, span: Span) -> Flag | None:
         """The rounds until τ is removed or the face is reached. None if one cannot be certified."""
         n = len(span.P)
-        spans = {own.P.tobytes(): own for own in map(span.evened, _EVENNESS) if own.rounding < _COARSEST}
+        spans = {own.P.tobytes(): own for own in map(span.evened, _EVENNESS) if own.rounding < _MOST_ROUNDING}
         flags = (self._completed(Flag(own, np.eye(n), np.full(n, FACE), {})) for own in spans.values())
         return next(filter(None, flags), None)
 
@@ -69,7 +72,8 @@ class Reducer:
         unit *= flag.span.P[0, 0] ** (2 if flag.span.is_image else -2)  # τ has been stretched too
         if flag.span.is_image:
             turned = np.linalg.svd(rows[:, :1])[0].T @ rows
-            point, directions = turned[0] / turned[0, 0], turned[1:]
+            point = turned[0] / turned[0, 0]
+            directions = turned[1:]
             found, error = self._optimum(face, point, directions, directions @ cost, noise)
             return unit * float(cost @ point - found), unit * error
         tau = np.arange(len(cost)) == 0
@@ -101,7 +105,7 @@ class Reducer:
         """Guesses at points of the largest ranks in the cone: orthogonal to the rows, and in their span."""
         w = rows @ face.identity @ rows
         for pair in (face.identity - w, 0 * w), (0 * w, w):
-            if _least(face, pair[0] + pair[1]) > _PLAINLY:
+            if _least(face, pair[0] + pair[1]) > _PLAIN_EIGENVALUE:
                 return [pair]
         sdp, places = self._priced(face, 0 * w, rows, np.zeros(len(rows)))
         from ..precise.small import complementary_pairs
@@ -111,7 +115,7 @@ class Reducer:
         return [(x[places], y @ rows) for x, y in reversed(pairs)]
 
     def _guesses(self, flag: Flag) -> Iterator[Flag]:
-        """The next matrix. None is trusted before it is fitted and checked."""
+        """Guesses at the flag with its next matrix. None is trusted before it is fitted and checked."""
         cuts = (_on_face(flag, max(cut, 100 * flag.span.rounding)) for cut in _CUTS)
         for rows, multipliers, _ in {len(own[0]): own for own in cuts}.values():
             for x, w in self._pairs(flag.face, rows, flag.span.rounding):
@@ -150,8 +154,12 @@ def _on_face(
 
 
 def _extended(flag: Flag, x: Entries, y: Float[np.ndarray, " all"], count: int) -> Iterator[Flag]:
-    """With a point of the face or with a round, from an x orthogonal to `count` rows and y in their span."""
-    on_face, is_image = flag.support(FACE), flag.span.is_image
+    """Guesses at `flag` with a point of the face, or with one more round.
+
+    They come from an x orthogonal to `count` rows, and a y in their span.
+    """
+    on_face = flag.support(FACE)
+    is_image = flag.span.is_image
     w = y @ flag.rows[:, on_face]
     v = np.zeros(len(on_face))
     v[on_face] = x
@@ -167,8 +175,12 @@ def _extended(flag: Flag, x: Entries, y: Float[np.ndarray, " all"], count: int) 
 
 
 def _ranked(flag: Flag, certificate: np.ndarray) -> Iterator[Flag]:
-    """With one more round, at the ranks where its spectrum on the face has the widest gaps."""
-    level, face = flag.rounds, flag.face
+    """Guesses at `flag` with `certificate` as one more round.
+
+    Their ranks are those at which its spectrum on the face has the widest gaps.
+    """
+    level = flag.rounds
+    face = flag.face
     rest = np.flatnonzero(flag.levels == FACE)
     flag = dataclasses.replace(flag, unknowns=flag.unknowns | {level: certificate / norm(certificate)})
     values, vectors = face.eigh(face.square(flag.matrix(level)[flag.support(FACE)]))

@@ -16,7 +16,7 @@ from ..problem.sdp import SDP
 from ..problem.spectra import Flat, eigenvalues, free_part, onto_cone
 from .shape import Shape
 
-_LEAST_MARGIN = 1e-10
+_LEAST_MARGIN = 1e-10  # float64 cannot tell a thinner interior from none
 CERTIFIED = 1e-8  # the most by which a certificate may miss, relative to its size
 
 
@@ -30,7 +30,10 @@ class Thickness(NamedTuple):
 
 
 class Side(NamedTuple):
-    """In equilibrated units. With neither a margin nor a certificate, `doubt` says why."""
+    """What is known of one side's interior, in equilibrated units.
+
+    With neither a margin nor a certificate, `doubt` says why.
+    """
 
     margin: float | None = None
     certificate: np.ndarray | None = None  # y for the primal side, a flat X for the dual
@@ -44,13 +47,17 @@ class Side(NamedTuple):
 
 
 def judge_side(side: int, sdp: SDP, shape: Shape) -> Side:
-    """`shape` is the path of the equilibrated `sdp` with C = 0 for the primal side, or b = 0 for the dual."""
+    """A side's margin or its certificate of no interior, read off a path.
+
+    `shape` is the path of the equilibrated `sdp` with C = 0 for the primal side, or b = 0 for the dual.
+    """
     if shape.flaw:
         return Side(doubt=shape.flaw)
     if (margin := _margin(side, sdp, shape)) > _LEAST_MARGIN:
         return Side(margin, feasible=True)
     certificate = -shape.end.y if side == PRIMAL else shape.end.X
-    rank, feasible = shape.lasting(1 - side), shape.has_limit(side)
+    rank = shape.lasting(1 - side)
+    feasible = shape.has_limit(side)
     if rank and (miss := certificate_miss(side, sdp, certificate)) < CERTIFIED:
         return Side(0.0, certificate, rank, shape.degree, feasible=feasible)
     detail = f", and the best certificate misses by {miss:.0e}" if rank else ""
@@ -75,9 +82,10 @@ def certificate_matrix(side: int, sdp: SDP, certificate: np.ndarray) -> Flat:
 
 
 def certificate_miss(side: int, sdp: SDP, certificate: np.ndarray) -> float:
-    """How far it is from 𝒜*y ∈ K* and bᵀy = 0, or from X ∈ K, 𝒜X = 0 and ⟨C, X⟩ = 0."""
+    """How far a certificate is from 𝒜*y ∈ K* and bᵀy = 0, or from X ∈ K, 𝒜X = 0 and ⟨C, X⟩ = 0."""
     V = certificate_matrix(side, sdp, certificate)
-    size, rows = norm(eigenvalues(sdp.layout, V)), np.asarray(sdp.gram.row_norms)
+    size = norm(eigenvalues(sdp.layout, V))
+    rows = np.asarray(sdp.gram.row_norms)
     rows = np.where(rows > 0, rows, 1)
     misses = [norm(V - onto_cone(sdp.layout, V, dual=side == PRIMAL))]
     if side == PRIMAL:
@@ -90,7 +98,7 @@ def certificate_miss(side: int, sdp: SDP, certificate: np.ndarray) -> float:
 def restored_certificate(
     side: int, sdp: SDP, units: Equilibration, certificate: np.ndarray
 ) -> np.ndarray | None:
-    """On the original `sdp`, with a matrix of unit norm, if it passes the check there too."""
+    """A certificate on the original `sdp`, with a matrix of unit norm. None if it fails the check there."""
     original = certificate * np.asarray(units.rows if side == PRIMAL else units.entries)
     original /= norm(certificate_matrix(side, sdp, original))
     return original if certificate_miss(side, sdp, original) < CERTIFIED else None
@@ -98,9 +106,11 @@ def restored_certificate(
 
 def _margin(side: int, sdp: SDP, shape: Shape) -> float:
     """min(λ_min, 1)/(1 + trace) at the path's end, less all that making it exactly feasible could cost."""
-    A, end = sdp.A.to_scipy(), shape.end
+    A = sdp.A.to_scipy()
+    end = shape.end
     if side == PRIMAL:
-        V, error = end.X, norm(A.T @ np.asarray(sdp.gram.solve(np.asarray(sdp.b) - A @ end.X)))
+        V = end.X
+        error = norm(A.T @ np.asarray(sdp.gram.solve(np.asarray(sdp.b) - A @ end.X)))
     else:
         V = np.asarray(sdp.c) - A.T @ end.y
         error = 100 * norm(free_part(sdp.layout, V))

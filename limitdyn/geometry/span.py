@@ -15,7 +15,7 @@ Square = Float[np.ndarray, "n n"]
 
 EPS = float(np.finfo(float).eps)
 _PASSES = 20  # each halves the logarithm of what is left of the condition number
-_ABOVE_ROUNDING = 1e3  # or a direction is taken for one that the data leave empty
+_LEAST_SIGNAL_RATIO = 1e3  # times its rounding, or a direction is taken for one that the data leave empty
 
 
 class Blocks:
@@ -66,7 +66,7 @@ class Span(NamedTuple):
         return cls(blocks, mix @ given[:, : len(blocks.p)], mix, P, sizes, is_image)._turned(P)
 
     def evened(self, evenness: float) -> "Span":
-        """The same in a basis where each direction has about this part of a fair share of the rows."""
+        """This span in a basis where each direction has about this part of a fair share of the rows."""
         span = self
         for _ in range(_PASSES):
             if (T := span._stretch(evenness)) is None:
@@ -84,6 +84,7 @@ class Span(NamedTuple):
         return float(norm(self.mix * self.sizes, 2)) if len(self.rows) else 0
 
     def _turned(self, T: Square) -> "Span":
+        """This span after a congruence with T, with its rows made orthonormal again."""
         U, values, Vt = np.linalg.svd(self.rows @ self.blocks.congruence(T), full_matrices=False)
         kept = values > DUST * EPS
         return self._replace(rows=Vt[kept], mix=(U[:, kept] / values[kept]).T @ self.mix, P=self.P @ T)
@@ -94,5 +95,5 @@ class Span(NamedTuple):
         shares, Q = self.blocks.eigh(sum((V @ V for V in map(self.blocks.square, self.rows)), 0 * self.P))
         noise = EPS * self._gain * norm(self.P, 2) * norm(self.P @ Q, axis=0)
         least = evenness * min(len(self.rows) / n, 1)
-        faint = (shares < least / 2) & (shares > np.maximum(DUST * EPS, (_ABOVE_ROUNDING * noise) ** 2))
+        faint = (shares < least / 2) & (shares > np.maximum(DUST * EPS, (_LEAST_SIGNAL_RATIO * noise) ** 2))
         return Q * np.divide(least, shares, np.ones(n), where=faint) ** 0.25 if faint.any() else None

@@ -25,12 +25,15 @@ from .shape import Shape
 from .slater import Side, judge_side, restored_certificate, with_sieve
 
 _QR_AT_MOST = 2e10  # flops in a step; beyond that the last digits are not worth their time
-_MISSED = 10  # times the root of r_max, which is the error in the value that one round of reduction explains
-_DEAR = 1e11  # flops of a path, from which a common kernel stands in for the one with C = 0
+_MOST_VALUE_ERROR = 10  # times the root of r_max, which is the error that one round of reduction explains
+_DEAR_PATH_FLOPS = 1e11  # from here a common kernel stands in for the path with C = 0
 
 
 class Survey:
-    """It raises `OutOfTime` once `stop()` holds, and `TooLarge` if a path is needed and does not fit."""
+    """What the central paths of one problem show. Each finding is worked out when it is first asked for.
+
+    That raises `OutOfTime` once `stop()` holds, and `TooLarge` if a path is needed and does not fit.
+    """
 
     def __init__(self, sdp: SDP, stop: Callable[[], bool] = bool):
         check_problem(sdp)
@@ -39,13 +42,16 @@ class Survey:
             raise InputError("ranks are chosen from the data, so this cannot run under jit or vmap")
         if sdp.dtype != np.float64:
             raise InputError("reading the central path needs float64 data")
-        self._stop, units = stop, equilibrate(sdp)
-        self.original, self.units, self.host = sdp, to_numpy(units), on_host(sdp)
+        self._stop = stop
+        units = equilibrate(sdp)
+        self.original = sdp
+        self.units = to_numpy(units)
+        self.host = on_host(sdp)
         self.sdp = self.units.apply(self.host, to_numpy(equilibrated_gram(sdp.A, units)))
         self._sides: dict[int, Side] = {}
 
     def of_another(self, sdp: SDP) -> "Survey":
-        """That stops with this one."""
+        """A survey of another problem, with the same deadline."""
         return Survey(sdp, stop=self._stop)
 
     @functools.cached_property
@@ -79,6 +85,7 @@ class Survey:
 
     @functools.cached_property
     def path(self) -> Shape:
+        """The shape of the central path, marked as `misled` where the sieve shows that its end is wrong."""
         if self.contradiction:
             return dataclasses.replace(self._bare_path, misled="the problem is infeasible or unbounded")
         if self.missed_face:
@@ -103,7 +110,7 @@ class Survey:
             if face.path.has_limit(PRIMAL) and face.path.has_limit(DUAL):
                 reached = float(self.sdp.c @ end.X)
                 right = float(face.sdp.c @ face.path.end.X) * face.scale
-                error = _MISSED * max(end.error, face.path.end.error) ** 0.5
+                error = _MOST_VALUE_ERROR * max(end.error, face.path.end.error) ** 0.5
                 if abs(reached - right) > error * (1 + abs(right)):
                     return side, reached, right * (abs(right) > error**2)
         return None
@@ -132,10 +139,11 @@ class Survey:
         return dataclasses.replace(shape, end=end, earlier=earlier)
 
     def side(self, side: int) -> Side:
+        """What is known of a side's interior: a margin, a certificate that there is none, or a doubt."""
         if (
             side not in self._sides
             and side == PRIMAL
-            and STEPS * self.plan.flops > _DEAR
+            and STEPS * self.plan.flops > _DEAR_PATH_FLOPS
             and self.kernel.rank
         ):
             self._sides[side] = self.kernel.side._replace(feasible=self.path.has_limit(PRIMAL))
@@ -154,13 +162,19 @@ class Survey:
         return side in self._sides
 
     def certificate(self, side: int) -> np.ndarray | None:
-        """That a side has no interior, on the data as given. None unless it holds there too."""
+        """The certificate that a side has no interior, on the data as given.
+
+        None unless it holds there too.
+        """
         found = self.side(side).certificate
         return None if found is None else restored_certificate(side, self.host, self.units, found)
 
     @functools.cached_property
     def duality(self) -> Duality:
-        """Facial reduction is asked only if neither a solution nor Slater's theorem settles it."""
+        """Whether strong duality holds, and if not how it fails.
+
+        Facial reduction is asked only if neither a solution nor Slater's theorem settles it.
+        """
         if sieve := self.contradiction:
             return with_proof(self.host, self._infeasible(sieve), self._stop)
         sound = Duality(feasible=(True, True))
@@ -174,7 +188,7 @@ class Survey:
         return with_proof(self.host, duality_of(self.sdp, self.scale, self._stop), self._stop)
 
     def _infeasible(self, sieve: Sieve) -> Duality:
-        """The sieved side is weakly infeasible, unless there is a ray."""
+        """The finding for a side that the sieve refutes: it is weakly infeasible, unless there is a ray."""
         infeasible = Duality(doubt="the problem is infeasible or unbounded")
         if rays_hold(self.sdp, Equilibration.identity(self.sdp), sieve.proof()):
             return infeasible

@@ -18,7 +18,8 @@ _MOST_ENTRIES = 2e7  # of the dense matrix whose rank decides
 
 def is_unique(survey: Survey, side: int, least: float) -> bool:
     """Whether X (side 0) or S (side 1) has one optimal value, as a singular value above `least` shows."""
-    path, sdp = survey.path, survey.sdp
+    path = survey.path
+    sdp = survey.sdp
     if sdp.m * sdp.layout.size > _MOST_ENTRIES:
         return False
     rank = path.lasting(1 - side)
@@ -28,8 +29,11 @@ def is_unique(survey: Survey, side: int, least: float) -> bool:
 
 
 def _least_singular_value(sdp: SDP, point: PathPoint, side: int, rank: int) -> float:
-    layout, weights = sdp.layout, np.asarray(sdp.gram.weights)
-    bases, places = Bases.of(layout, point.S if side == PRIMAL else point.X, rank), np.arange(layout.size)
+    """The least singular value of the map whose null space holds the differences of a side's optima."""
+    layout = sdp.layout
+    weights = np.asarray(sdp.gram.weights)
+    bases = Bases.of(layout, point.S if side == PRIMAL else point.X, rank)
+    places = np.arange(layout.size)
     chosen = bases.null_block if side == PRIMAL else ~bases.null_block | (places >= layout.size - layout.free)
     A = sp.csr_array(sp.diags_array(weights) @ bases.turn_rows(sdp.A.to_scipy()))
     B = A[weights != 0][:, chosen & (places <= layout.mirror(places))].toarray()
