@@ -15,7 +15,10 @@ Indices = Int[np.ndarray, " entries"]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PreciseSDP:
-    """min ⟨C, X⟩ with 𝒜X = b, over flat vectors. Row `rows[k]` of 𝒜 has `values[k]` at `places[k]`."""
+    """The problem min ⟨C, X⟩ with 𝒜X = b, in balls and over flat vectors.
+
+    Row `rows[k]` of 𝒜 has `values[k]` at `places[k]`.
+    """
 
     layout: Layout
     rows: Indices

@@ -21,11 +21,13 @@ def proved_objective(sdp: PreciseSDP, point: Iterate, side: int) -> float | None
 
 
 def _of_x(sdp: PreciseSDP, X: Balls) -> arb | None:
+    """A ball around ⟨C, X⟩ for a strictly feasible X next to this one, or None if none is proved."""
     X = X + sdp.adjoint(_enclosed_solution(_gram(sdp), sdp.b - sdp.apply(X)))
     return total(sdp.c * X) if _is_definite(sdp, X) else None
 
 
 def _of_y(sdp: PreciseSDP, y: Balls) -> arb | None:
+    """A ball around bᵀy for a strictly feasible y next to this one, or None if none is proved."""
     if sdp.layout.free:
         free = sdp.dense(sdp.conic)
         gram = from_flint(to_flint(free.T) * to_flint(free))
@@ -49,7 +51,7 @@ def _enclosed_solution(matrix: BallMatrix, right: Balls) -> Balls:
 
 
 def _is_definite(sdp: PreciseSDP, V: Balls) -> bool:
-    """Whether every symmetric matrix within these balls is."""
+    """Whether every symmetric matrix within these balls is positive definite."""
     stacks = sdp.stacks(V)
     scalars = all(np.all(stack > 0) for stack in stacks if stack.shape[-1] == 1)
     blocks = (block for stack in stacks if stack.shape[-1] > 1 for block in stack)

@@ -14,7 +14,10 @@ from ..problem.sdp import SDP
 
 
 class Independent(NamedTuple):
-    """`exact` says for each side whether its equations that were left out follow from the others."""
+    """A problem's restriction to independent constraints and independent free variables.
+
+    `exact` says for each side whether its equations that were left out follow from the others.
+    """
 
     restriction: Restriction
     exact: tuple[bool, bool]
@@ -37,7 +40,7 @@ def _used_columns(A: sp.csr_array) -> Float[np.ndarray, "rows used"]:
 
 
 def _independent_rows(A: sp.csr_array) -> Int[np.ndarray, " kept"]:
-    """All but those that rounding alone keeps from depending on the others."""
+    """The indices of all rows but those that rounding alone keeps from depending on the others."""
     dense = _used_columns(A)
     if not dense.any():
         return np.arange(0)

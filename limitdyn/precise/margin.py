@@ -49,7 +49,7 @@ class MarginProblem:
             self.problem = self._of_x() if side == PRIMAL else self._of_s()
 
     def brackets(self, stop: Callable[[], bool]) -> Iterator[Bracket]:
-        """Ever closer ones, for as long as they are asked for."""
+        """Ever closer brackets of the margin, for as long as they are asked for."""
         for point in follow(self.problem, _START, stop):
             if max(point.remaining) == 0:
                 with precision(point.bits):
@@ -64,7 +64,7 @@ class MarginProblem:
         return (-upper, -lower) if self.side == PRIMAL else (lower, upper)
 
     def _of_x(self) -> PreciseSDP:
-        """The unknowns are τ − λ, X − λI and λ, and the cost is −λ."""
+        """The margin's problem for X. Its unknowns are τ − λ, X − λI and λ, and its cost is −λ."""
         sdp = self.sdp
         trace = np.r_[balls([1]), sdp.identity, [total(sdp.identity) + 1]]
         A = np.c_[-sdp.b, sdp.dense(), sdp.apply(sdp.identity) - sdp.b]
@@ -74,7 +74,7 @@ class MarginProblem:
         )
 
     def _of_s(self) -> PreciseSDP:
-        """The multipliers are y, τ and λ, and the last is the objective."""
+        """The margin's problem for S. Its multipliers are y, τ and λ, and the last is the objective."""
         sdp = self.sdp
         of_y = np.c_[zeros(sdp.m), sdp.dense(), -sdp.apply(sdp.identity)]
         of_tau = np.r_[balls([-1]), -sdp.c, [total(sdp.identity * sdp.c) + 1]]
@@ -84,7 +84,8 @@ class MarginProblem:
         return PreciseSDP.from_rows(self.layout, np.vstack([of_y, of_tau, of_margin]), b, cost)
 
     def _bracket(self, point: Iterate) -> Bracket:
-        X, y = point.X, point.y
+        X = point.X
+        y = point.y
         if self.side == PRIMAL:
             own = X[1:-1] + self.sdp.identity * X[-1]
             return Bracket(float(X[-1]), -float(y[-1]), own, float(X[0] + X[-1]), -y[:-1], point)

@@ -104,7 +104,7 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, stack: BallStack) -> "Factor | None":
-        """None unless every block is definite."""
+        """The factor of a stack, or None unless every block is definite."""
         if stack.shape[-1] == 1:
             L = midpoints(roots(stack))
             return cls(L, midpoints(1 / L)) if np.all(stack > 0) else None
@@ -117,7 +117,10 @@ class Factor(NamedTuple):
         return cls(np.stack(factors), np.stack([solved(to_flint(L), identity) for L in factors]))
 
     def eigenvalues(self) -> Float[np.ndarray, "count n"]:
-        """Those of LLᵀ, each to a few digits of its own size, which Jacobi's method gives for such an L."""
+        """The eigenvalues of LLᵀ.
+
+        For such an L, Jacobi's method gives each to a few digits of its own size.
+        """
         L = self.L.astype(float)
         if L.shape[-1] == 1:
             return L[..., 0] ** 2

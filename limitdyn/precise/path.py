@@ -31,7 +31,7 @@ from .system import Assembly
 
 _SPARE_BITS = 96  # beyond the condition numbers of X and S
 _MOST_BITS = 2048  # so that the least eigenvalue stays within the range of a float
-_GENTLE = 0.1  # the least share of μ that a step aims at, where points near the path are wanted
+_LEAST_CENTRING = 0.1  # the least share of μ that a step aims at, where points near the path are wanted
 _RETRIES = 3  # of a step, each with half as many bits again
 
 
@@ -47,7 +47,7 @@ class Iterate(NamedTuple):
     bits: int
 
     def eigenvalues(self, side: int) -> np.ndarray:
-        """Those of X or S, ascending."""
+        """The eigenvalues of X or S, ascending."""
         return np.sort(np.concatenate([factor.eigenvalues().ravel() for factor in self.factors[side]]))
 
 
@@ -72,6 +72,7 @@ def follow(
 
 
 def _with_enough_bits(newton: "_Newton", point: Iterate) -> Iterate | None:
+    """The next iterate, in as many bits as the spectra call for. None if no allowed precision suffices."""
     spreads = (np.r_[point.eigenvalues(side), 1] for side in (0, 1))
     bits = max(point.bits, _SPARE_BITS + sum(math.log2(values.max() / values.min()) for values in spreads))
     for _ in range(_RETRIES):
@@ -90,6 +91,8 @@ def _with_enough_bits(newton: "_Newton", point: Iterate) -> Iterate | None:
 
 
 class _Newton:
+    """Mehrotra's predictor and corrector steps for one problem."""
+
     def __init__(self, sdp: PreciseSDP, stop: Callable[[], bool], in_step: bool):
         self.sdp = sdp
         self.stop = stop
@@ -118,7 +121,7 @@ class _Newton:
         reached = total((point.X + affine.X * primal) * (point.S + affine.S * dual)) / self.order
         boldness = min(primal, dual)
         centring = max(float(reached) / point.mu, 1e-3) ** max(1.0, 3 * boldness**2)
-        centring = min(max(centring, _GENTLE if self.in_step else 1e-3), 1.0)
+        centring = min(max(centring, _LEAST_CENTRING if self.in_step else 1e-3), 1.0)
         second_order = self._products(affine.X, affine.S, inverse_S)
         target = sdp.flat(inverse_S) * (centring * point.mu) - point.X - second_order
         share = 1 - centring if self.in_step else 1.0
@@ -127,7 +130,9 @@ class _Newton:
             return None
         primal, dual = self._lengths(direction, 0.9 if self.in_step else 0.9 + 0.09 * boldness)
         remaining = point.remaining[0] * (1 - share * primal), point.remaining[1] * (1 - share * dual)
-        X, y, S = point.X + direction.X * primal, point.y + direction.y * dual, point.S + direction.S * dual
+        X = point.X + direction.X * primal
+        y = point.y + direction.y * dual
+        S = point.S + direction.S * dual
         return self._iterate(midpoints(X), midpoints(y), midpoints(S), remaining, bits)
 
     def _lengths(self, direction: Direction, share: float) -> tuple[float, float]:
@@ -138,6 +143,7 @@ class _Newton:
     def _iterate(
         self, X: Balls, y: Balls, S: Balls, remaining: tuple[float, float], bits: int
     ) -> Iterate | None:
+        """The iterate at (X, y, S) with its factors, or None unless it is interior and its μ is in range."""
         of_X, of_S = ([f for stack in self.sdp.stacks(V) if (f := Factor.of(stack))] for V in (X, S))
         mu = float(total(X * S)) / self.order
         sound = len(of_X) == len(of_S) == len(self.sdp.stacks(X)) and 1e-200 < mu < 1e200
@@ -148,7 +154,8 @@ class _Newton:
     ) -> Direction | None:
         """The step that removes a `share` of both residuals, with ΔX + sym(XΔS·S⁻¹) = `target`."""
         self._check_time()
-        sdp, conic = self.sdp, self.sdp.conic
+        sdp = self.sdp
+        conic = self.sdp.conic
         primal = midpoints((sdp.b - sdp.apply(point.X)) * share)
         dual = midpoints((sdp.c - point.S - sdp.adjoint(point.y)) * share)
         target = np.concatenate([target[:conic], zeros(sdp.layout.free)])

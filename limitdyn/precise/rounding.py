@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from .data import PreciseSDP
 from .numbers import balls
 
-_SHORT = 32  # bits of a mantissa. A rounded number ends in so many zeros once in two million times.
+_MOST_EXACT_BITS = 32  # of a mantissa; a rounded number ends in so many zeros once in two million times
 _UNIT = np.finfo(float).eps / 2
 
 
@@ -20,7 +20,7 @@ class Rounding:
     def __init__(self, sdp: PreciseSDP):
         self.sdp = sdp
         self.numbers = np.concatenate([sdp.values, sdp.b, sdp.c]).astype(float)
-        mantissas = np.ldexp(np.abs(np.frexp(self.numbers)[0]), _SHORT)
+        mantissas = np.ldexp(np.abs(np.frexp(self.numbers)[0]), _MOST_EXACT_BITS)
         self.rounded = mantissas % 1 != 0
         self.copies: Int[np.ndarray, " numbers"] = np.unique(mantissas, return_inverse=True)[1]
 

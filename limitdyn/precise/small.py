@@ -1,4 +1,4 @@
-"""What facial reduction asks of the path in more digits about small problems."""
+"""The questions that facial reduction puts to the path in more digits, about small problems."""
 
 import itertools
 from collections.abc import Callable

@@ -8,17 +8,17 @@ from .numbers import BallMatrix, BallStack, from_flint, to_flint, zeros
 
 
 class Assembly:
-    """Forms that system for one problem. The parts of 𝒜 are converted for python-flint once."""
+    """The function that forms M for one problem. The parts of 𝒜 are converted for python-flint once."""
 
     def __init__(self, sdp: PreciseSDP):
         self.sdp = sdp
-        self._parts: list[list[_Matrix | _Scalars]] = []
+        self._parts: list[list[_BlockPart | _ScalarPart]] = []
         for group in (group for group in sdp.layout.groups if not group.free):
             if group.n == 1:
-                self._parts.append([_Scalars(*sdp.columns(group.start, group.stop))])
+                self._parts.append([_ScalarPart(*sdp.columns(group.start, group.stop))])
             else:
                 starts = range(group.start, group.stop, group.n**2)
-                self._parts.append([_Matrix(*sdp.columns(start, start + group.n**2)) for start in starts])
+                self._parts.append([_BlockPart(*sdp.columns(start, start + group.n**2)) for start in starts])
         self._free = sdp.dense(sdp.conic)
 
     def __call__(self, X: list[BallStack], inverse_S: list[BallStack]) -> arb_mat:
@@ -34,7 +34,7 @@ class Assembly:
         return to_flint(M).mid()
 
 
-class _Scalars:
+class _ScalarPart:
     """The constraints on all non-negative variables."""
 
     def __init__(self, rows: np.ndarray, A: BallMatrix):
@@ -46,7 +46,7 @@ class _Scalars:
         return from_flint(self._flint * to_flint((self._A * (x * inverse_s).ravel()).T).mid())
 
 
-class _Matrix:
+class _BlockPart:
     """The constraints on one block. Only the upper triangle's places that some Aᵢ uses are formed."""
 
     def __init__(self, rows: np.ndarray, A: BallMatrix):
