@@ -99,7 +99,10 @@ def bounds_of(
 
 
 def _with_x64() -> contextlib.AbstractContextManager:
-    """Units and factors pass through JAX's arrays, which a float32 program would otherwise round."""
+    """A context with float64 on.
+
+    Units and factors pass through JAX's arrays, which a float32 program would otherwise round.
+    """
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # it moved in JAX 0.8
     return home.enable_x64(True)
 
@@ -166,6 +169,7 @@ def _infeasible(primal: int, proof: str) -> Bounds:
 
 
 def _reason(prover: Prover) -> str | None:
+    """Why a bound is missing or the two are far apart, or None if they meet the tolerance."""
     tally = prover.tally
     if tally.is_closed:
         return None

@@ -20,13 +20,13 @@ from .rounding import EPS, Values
 from .tally import Effort
 
 _FIRST_LOSS = 0.1  # of the tolerance: what the first move towards the interior gives up
-_CLOSE_ENOUGH = 1.3  # times the shortest such move that fails, at which bisection ends
+_BISECTION_RATIO = 1.3  # times the shortest such move that fails, at which bisection ends
 _LEAST_SHARE = 1e-14  # of the way to the interior; rounding would undo less
 _DEPTHS = 2.0, 64.0, 4096.0  # multiples of the identity to aim at, against a typical eigenvalue
 _FLOPS = 2e10  # in a second on one core. Decisions rest on this, and not on a clock
 _MOST_STEPS = 100
 _PATIENCE = 5  # steps in which μ does not fall by a tenth
-_RAY = 1e6  # an objective, in the problem's units, at which a path seems to head for a ray
+_RAY_OBJECTIVE = 1e6  # in the problem's units; from here a path seems to head for a ray
 _LAST_GAP = 0.01  # of the tolerance, at which a path has no more to give
 
 
@@ -56,7 +56,7 @@ def from_path(prover: Prover) -> None:
         prover.followed = True
         gap = prover.unscaled(point.scaled @ point.scaled / point.tau**2)
         gains = {PRIMAL: sdp.b @ point.y, DUAL: -(sdp.c @ point.X)}
-        prover.suspects = [side for side, gain in gains.items() if gain > _RAY * point.tau]
+        prover.suspects = [side for side, gain in gains.items() if gain > _RAY_OBJECTIVE * point.tau]
         X, y = _without_residuals(sdp, point, system)
         candidates = np.asarray(kept.pad(X)), y
         for side in prover.open_sides:
@@ -77,7 +77,7 @@ def for_path(prover: Prover) -> tuple[Restriction, SDP]:
 
 
 def path_of(sdp: SDP, effort: Effort) -> Iterator[tuple[Point, System]]:
-    """The points of the embedding's path with their factors, until rounding ends it. None if it is dear."""
+    """The points of the embedding's path with their factors, until rounding ends it. A dear path has none."""
     problem = Embedding.of(sdp)
     plan = _affordable_plan(problem, effort)
     if plan is None:
@@ -149,7 +149,7 @@ def _approach(prover: Prover, side: int, candidate: Values, error: float) -> Non
     near = max(loss / distance, _LEAST_SHARE) if distance > 0 else 1.0
     far = 1.0
     share = near
-    while far > _CLOSE_ENOUGH * near:
+    while far > _BISECTION_RATIO * near:
         prover.effort.check()
         if prover.proves(side, candidate + share * (centre - candidate)):
             far = share

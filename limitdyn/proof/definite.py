@@ -14,9 +14,9 @@ from .rounding import EPS, Ball
 
 Stack = Float[np.ndarray, "count n n"]
 
-_SPARE = 4  # roundings beside the factor's own: scaling, symmetrising, the shift, and a reciprocal pivot
+_SPARE_ROUNDINGS = 4  # beside the factor's own: scaling, symmetrising, the shift, and a reciprocal pivot
 _DENSE_SHARE = 0.05  # of non-zeros, from which dense algebra is faster
-_SHARED = 64  # rows in a column, from which it would fill the Gram matrix
+_MOST_ROWS_IN_COLUMN = 64  # with more, a column would fill the Gram matrix
 _DENSE_ORDER = 2000  # up to which a full Gram matrix costs little
 
 
@@ -38,27 +38,31 @@ def singular_value_floor(rows: sp.csr_array) -> float:
     """A small number that is proved to lie below every singular value of these rows, or else zero."""
     counts = np.bincount(rows.indices, minlength=rows.shape[1])
     # Leaving columns out can only lower the singular values.
-    fills = rows.shape[0] > _DENSE_ORDER and counts.max() > _SHARED
-    if fills and (floor := _floor(rows[:, np.flatnonzero(counts <= _SHARED)])):
+    fills = rows.shape[0] > _DENSE_ORDER and counts.max() > _MOST_ROWS_IN_COLUMN
+    if fills and (floor := _floor(rows[:, np.flatnonzero(counts <= _MOST_ROWS_IN_COLUMN)])):
         return floor
     return _floor(rows[:, np.flatnonzero(counts)])
 
 
 def _floor(rows: sp.csr_array) -> float:
-    """Half the shift covers the rounding of the Gram matrix and of its factor, and half is left."""
+    """A proved lower bound on the singular values, from a factor of the shifted Gram matrix; or zero.
+
+    Half the shift covers the rounding of that matrix and of its factor, and half is left.
+    """
     m = rows.shape[0]
     if is_dense(rows):
         dense = rows.toarray()
         gram = sp.csr_array(dense @ dense.T)
     else:
         gram = rows @ rows.T
-    error = (m + np.diff(rows.indptr).max() + _SPARE) * EPS * max(gram.trace(), 1)
+    error = (m + np.diff(rows.indptr).max() + _SPARE_ROUNDINGS) * EPS * max(gram.trace(), 1)
     shifted = sp.csr_array(gram - 2 * error * sp.eye_array(m))
     proved = _has_factor(shifted.toarray()) if is_dense(shifted) else _has_sparse_factor(shifted)
     return float(np.sqrt(error)) if proved else 0.0
 
 
 def _is_definite(middle: Stack, radius: Stack) -> bool:
+    """Whether the symmetric part of every stack within `radius` of `middle` is proved definite."""
     n = middle.shape[-1]
     diagonal = middle.diagonal(0, 1, 2)
     if not np.all(diagonal > radius.diagonal(0, 1, 2)):
@@ -70,7 +74,7 @@ def _is_definite(middle: Stack, radius: Stack) -> bool:
     scaled = middle * scales[:, :, None] * scales[:, None, :]
     scaled = (scaled + scaled.mT) / 2
     gershgorin = scales * ((radius + radius.mT) @ scales[:, :, None])[..., 0]
-    shift = gershgorin + (n + _SPARE) * EPS * np.trace(scaled, axis1=1, axis2=2)[:, None]
+    shift = gershgorin + (n + _SPARE_ROUNDINGS) * EPS * np.trace(scaled, axis1=1, axis2=2)[:, None]
     scaled[:, np.arange(n), np.arange(n)] -= shift
     return _has_factor(scaled)
 

@@ -6,15 +6,18 @@ from ..precise.price import step_seconds
 from ..presolve.step import DUAL, PRIMAL
 from .prover import Prover
 
-_SIZE = 1e40  # of the start. From a smaller one, the path creeps where the optimum is far out
-_USUAL_STEPS = 60
+_START_SIZE = 1e40  # from a smaller start, the path creeps where the optimum is far out
+_USUAL_STEPS = 60  # by which the path is priced
 _MOST_STEPS = 200
 _STEPS_BETWEEN_PROOFS = 8  # while the gap is wide; a proof costs about a step
 _LAST_GAP = 1e-3  # of the tolerance, at which the path has no more to give
 
 
 def from_more_digits(prover: Prover) -> None:
-    """Follow that path if its price allows, and prove a bound on each side that becomes feasible."""
+    """Follow the path in more digits if its price allows.
+
+    Prove a bound on each side that becomes feasible.
+    """
     if not prover.effort.affords("the path in more digits", _USUAL_STEPS * step_seconds(prover.sdp)):
         return
     prover.effort.check()
@@ -33,7 +36,7 @@ def from_more_digits(prover: Prover) -> None:
                 prover.add(side, bound)
 
     for number, point in enumerate(
-        itertools.islice(path.follow(sdp, _SIZE, prover.effort.stop), _MOST_STEPS)
+        itertools.islice(path.follow(sdp, _START_SIZE, prover.effort.stop), _MOST_STEPS)
     ):
         gap = prover.unscaled(point.mu * sdp.layout.order)
         side = DUAL if point.remaining[DUAL] == 0 else PRIMAL

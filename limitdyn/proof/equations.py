@@ -19,7 +19,7 @@ _BATCH = 64  # dependent rows whose coefficients are held at once
 
 
 class Equations:
-    """`matrix @ v = right`. The rows are kept at about unit length, times `2**exponents`.
+    """The system `matrix @ v = right`. Its rows are stored times `2**exponents`, at about unit length.
 
     Long work calls `check`, which may end it by raising.
     """
@@ -50,7 +50,7 @@ class Equations:
         return to_numpy(sparse_gram(self.matrix, np.float64))
 
     def projected(self, vector: Values) -> Values:
-        """About the nearest solution."""
+        """The solution nearest to `vector`, approximately."""
         return vector + self._step(self.right - self.matrix @ vector) if len(self.right) else vector
 
     def enclosed(self, vector: Values) -> Ball | None:
@@ -105,6 +105,7 @@ class Equations:
         return True
 
     def _follow(self, rows: Int[np.ndarray, " rows"]) -> bool | None:
+        """Whether these rows follow exactly from the kept ones, or contradict them. None if unproved."""
         relations = cleared_rows(np.array([self._relation(row) for row in rows]), _NOISE)
         if relations is None:
             return None

@@ -21,7 +21,7 @@ from .tally import Effort
 Square = Float[np.ndarray, "n n"]
 
 _LAST_MU = 1e-12  # of the path that shows the face
-_ASTRAY = 10.0  # times its least μ: rounding has then turned that path towards a ray
+_MOST_MU_REBOUND = 10.0  # times its least μ: rounding has then turned that path towards a ray
 _NOISES = 1e-8, 1e-5, 3e-4  # in a kernel's entries. One that takes several rounds to expose is less exact
 
 
@@ -55,9 +55,10 @@ def _most_interior(sdp: SDP, side: int, effort: Effort) -> tuple[Values, Values]
         mu = np.mean(point.scaled**2) / point.tau**2
         if point.tau > point.kappa and mu < least:
             least = mu
-            X, S = np.asarray(point.X / point.tau), np.asarray(point.S / point.tau)
+            X = np.asarray(point.X / point.tau)
+            S = np.asarray(point.S / point.tau)
             pair = (X, S) if side == PRIMAL else (S, X)
-        if least < _LAST_MU or mu > _ASTRAY * least:
+        if least < _LAST_MU or mu > _MOST_MU_REBOUND * least:
             break
     return pair
 
@@ -145,7 +146,10 @@ def _raised(layout: Layout, c: Values, error: Values) -> Values:
 
 
 def _restricted(sdp: SDP, removed: Bool[np.ndarray, " order"], side: int) -> SDP:
-    """Rows of X vanish by being deleted, and rows of S by making those of X free."""
+    """The problem with the `removed` rows of one side held at zero.
+
+    Rows of X vanish by being deleted, and rows of S by making those of X free.
+    """
     layout = sdp.layout
     conic = layout.order - layout.free
     used = np.union1d(sdp.A.to_scipy().indices, np.flatnonzero(sdp.c))

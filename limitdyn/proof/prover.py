@@ -19,7 +19,7 @@ from .tally import SIGNS, Effort, Tally
 
 
 class Prover:
-    """Proves bounds for `given`, a problem on the host in float64, and adds those of `sides` to a tally.
+    """A prover of bounds for `given`, a problem on the host in float64. It adds those of `sides` to a tally.
 
     A candidate is a flat X for the side `PRIMAL` and a y for `DUAL`, in the `units` of the scaled `sdp`.
     """
@@ -58,11 +58,11 @@ class Prover:
 
     @property
     def open_sides(self) -> list[int]:
-        """Those on which a candidate could be proved."""
+        """The sides on which a candidate could be proved."""
         return [side for side in self.sides if self.equations[side].is_provable]
 
     def value(self, side: int, candidate: Values) -> float:
-        """About its objective, in the units of the given problem."""
+        """A candidate's approximate objective, in the units of the given problem."""
         return self.unscaled(self._costs[side] @ candidate)
 
     def unscaled(self, value: float) -> float:
@@ -83,7 +83,7 @@ class Prover:
             self.tally.add(side, bound and math.nextafter(self.unscaled(bound), SIGNS[side] * math.inf))
 
     def _slack(self, y: Ball) -> Ball:
-        """C − 𝒜*y."""
+        """A ball that holds C − 𝒜*y for every y in this one."""
         S = residual(self._costs[PRIMAL], self._columns, y.middle)
         return Ball(S.middle, S.radius + 2 * (abs(self._columns) @ y.radius)) if y.radius.any() else S
 

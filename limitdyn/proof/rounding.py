@@ -17,13 +17,13 @@ Groups = Int[np.ndarray, " terms"]
 EPS = float(np.finfo(float).eps)
 TINY = 2.0**-1000  # more than underflow can take from any sum that fits in memory
 _SPLITTER = 2.0**27 + 1
-_NO_UNDERFLOW = 2.0**-900  # a product above this splits exactly
+_LEAST_EXACT_PRODUCT = 2.0**-900  # a product above this splits exactly
 _PASSES = 12  # of an exact sum; each resolves some 30 bits or more
 MOST_TERMS = 20_000_000  # of an exact product, which holds about ten arrays of them
 
 
 class Ball(NamedTuple):
-    """Each true entry lies within `radius` of `middle`."""
+    """An enclosure of a vector: each true entry lies within `radius` of `middle`."""
 
     middle: Values
     radius: Values
@@ -47,7 +47,7 @@ def sums(left: Terms, right: Terms, groups: Groups, count: int) -> Ball:
 
 
 def residual(right: Values, matrix: sp.coo_array, vector: Values) -> Ball:
-    """`right - matrix @ vector`."""
+    """A ball that holds `right - matrix @ vector`."""
     used = np.flatnonzero(right)
     return sums(
         np.concatenate([right[used], -matrix.data]),
@@ -97,7 +97,7 @@ def scaled_exactly(values: Values, exponents: Int[np.ndarray, " length"]) -> Val
 def _adds_up(left: Terms, right: Terms, groups: Groups, totals: Values) -> bool:
     """Whether the sums of the products are proved to be these very totals."""
     products, errors = _two_product(left, right)
-    if np.any((np.abs(products) < _NO_UNDERFLOW) & (left != 0) & (right != 0)):
+    if np.any((np.abs(products) < _LEAST_EXACT_PRODUCT) & (left != 0) & (right != 0)):
         return False
     each = np.arange(len(totals))
     terms = np.concatenate([products, errors, -totals])
@@ -128,6 +128,7 @@ def _two_product(left: Terms, right: Terms) -> tuple[Terms, Terms]:
 
 
 def _halves(values: Terms) -> tuple[Terms, Terms]:
+    """Dekker's splitting of each value into a head and a tail, whose products are exact."""
     spread = _SPLITTER * values
     heads = spread - (spread - values)
     return heads, values - heads

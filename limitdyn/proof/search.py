@@ -26,7 +26,10 @@ class Reduced(NamedTuple):
 
     @classmethod
     def of(cls, sdp: SDP, point: Point, side: int) -> "Reduced":
-        """Both steps read only signs and zeros, and copy the numbers that they keep."""
+        """The problem after this side's sieve and the invariant blocks.
+
+        Both steps read only signs and zeros, and copy the numbers that they keep.
+        """
         if sieve := SIEVES[side].find(sdp):
             if sieve.contradiction:
                 return cls(sdp, point, True)

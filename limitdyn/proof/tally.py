@@ -14,7 +14,10 @@ _NEAR_ZERO = 0.01  # of the objective's unit; below it the tolerance is absolute
 
 @dataclasses.dataclass
 class Effort:
-    """A stage starts only if its price is at most `seconds`, and all end once `stop()` holds."""
+    """The limits on a search.
+
+    A stage starts only if its price is at most `seconds`, and all end once `stop()` holds.
+    """
 
     stop: Callable[[], bool]
     seconds: float
@@ -58,6 +61,7 @@ class Tally:
 
     @property
     def is_closed(self) -> bool:
+        """Whether the bounds meet the tolerance, so that the search can end."""
         if self.tol == math.inf:
             return self.has(PRIMAL) or self.has(DUAL)
         upper, lower = self.bounds

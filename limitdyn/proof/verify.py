@@ -87,6 +87,7 @@ def of_model(model: ModelView, bounds: Bounds) -> Bounds:
 
 
 def _solved(sdp: SDP, driver: Driver) -> Solution:
+    """A solution by the method "auto", within its share of the time limit."""
     limit = None if driver.time_limit == math.inf else _SOLVE_SHARE * driver.time_limit
     solution = run_job(sdp, Options(method="auto", time_limit=limit)).solution
     if solution.status == "interrupted":
