@@ -64,7 +64,7 @@ def onto_optimal_faces(sdp: SDP, Z: Vector, strict: Vector) -> Vector:
 
 
 def widest_thresholds(moduli: np.ndarray) -> list[float]:
-    """Like `gap_thresholds`, but for gaps of any width, the widest first."""
+    """Thresholds as from `gap_thresholds`, but for narrower gaps too, the widest first."""
     widths = np.where(moduli[:-1] >= _LEAST_LARGE, moduli[:-1] / moduli[1:], 0)
     gaps = [i for i in np.argsort(-widths) if widths[i] >= _NARROWEST_GAP]
     return [_threshold(moduli, i) for i in gaps]

@@ -21,14 +21,14 @@ _BARRIER_WEIGHTS = 0.1 ** np.arange(7)  # the last is near enough for Gauss–Ne
 _STEP_LENGTHS = 0.7 ** np.arange(-2, 30)
 _MOST_CENTRING_STEPS = 20  # for each weight; about three are the rule
 _MOST_TURNS = 30
-_PROGRESS = 0.97  # a turn that leaves more than this share of ⟨U, BBᵀ⟩ is the last
-_NEAR = 1e-2  # the ⟨U, BBᵀ⟩ from which Gauss–Newton is worth trying
+_MOST_SHARE_LEFT = 0.97  # a turn that leaves more than this share of ⟨U, BBᵀ⟩ is the last
+_POLISH_BELOW = 1e-2  # the ⟨U, BBᵀ⟩ from which Gauss–Newton is worth trying
 _SMALL_EIGENVALUE = 1e-5  # of U, whose centre is I; the barrier leaves about a tenth of it in place of zero
 _MOST_NEWTON_STEPS = 40  # at a singular root each only halves the error
 _MOST_MIXTURES = 4  # of the B's in one step; a few generic ones stand for them all
 _ANNIHILATED = 1e-6  # ‖UB‖ for a further B at a root, whose error may be the square root of its residual
 _FARTHEST = 1e4  # ‖U‖; further out a residual may be small only because a root lies at infinity
-_DISTINCT = 1e-4  # the least distance between two points that count as two
+_LEAST_DISTANCE = 1e-4  # between two points that count as two
 
 
 class Root(NamedTuple):
@@ -40,7 +40,10 @@ class Root(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Boundary:
-    """The matrices U = I + Σ zᵢ·directionsᵢ ⪰ 0, and the span of the `couplings`. Both are orthonormal."""
+    """The search among U = I + Σ zᵢ·directionsᵢ ⪰ 0, with B in the span of the `couplings`.
+
+    The directions are orthonormal, and so are the couplings.
+    """
 
     directions: Float[np.ndarray, "k p p"]
     couplings: Float[np.ndarray, "q p d"]
@@ -76,7 +79,7 @@ class Boundary:
             yield F @ F.T
 
     def _minimiser(self, G: Square) -> Square:
-        """Nearly that of ⟨G, U⟩ for G ⪰ 0, by the barrier tr U − log det U, which keeps U bounded."""
+        """A near minimiser of ⟨G, U⟩ for G ⪰ 0, by the barrier tr U − log det U, which keeps U bounded."""
         U = identity = np.eye(len(G))
         with contextlib.suppress(np.linalg.LinAlgError):  # rounding has reached the boundary
             for weight in _BARRIER_WEIGHTS:
@@ -115,10 +118,11 @@ class Boundary:
         for _ in range(_MOST_TURNS):
             B = np.hstack(list(self._weakest(_factor(U), wanted)[0]))
             value = np.vdot(U, B @ B.T)
-            if value < _SMALL_EIGENVALUE or value > _PROGRESS * last:
+            if value < _SMALL_EIGENVALUE or value > _MOST_SHARE_LEFT * last:
                 break
-            U, last = self._minimiser(B @ B.T), value
-        R = self._polished(_factor(U), wanted) if value < _NEAR else None
+            U = self._minimiser(B @ B.T)
+            last = value
+        R = self._polished(_factor(U), wanted) if value < _POLISH_BELOW else None
         if R is None:
             return None
         images = (R.T @ self.couplings).reshape(len(self.couplings), -1)
@@ -133,7 +137,9 @@ class Boundary:
 
     def _polished(self, R: Factor, count: int) -> Factor | None:
         """The factor of a root near RRᵀ, by Gauss–Newton for as long as that gains."""
-        best, least, idle = R, np.inf, 0
+        best = R
+        least = np.inf
+        idle = 0
         for _ in range(_MOST_NEWTON_STEPS):
             weakest, others = self._weakest(R, count)
             residual = float(norm(self._off_hull(R @ R.T - np.eye(len(R)))) + norm(R.T @ weakest))
@@ -147,7 +153,10 @@ class Boundary:
         return best if least < self.noise else None
 
     def _newton_step(self, R: Factor, weakest: np.ndarray, others: np.ndarray) -> Factor:
-        """For RRᵀ in the affine hull and RᵀB = 0. B follows R, which takes out the part along `others`."""
+        """A Gauss–Newton step in R, towards RRᵀ in the affine hull and RᵀB = 0.
+
+        B follows R, which takes out the part along `others`.
+        """
         mixing = np.linalg.qr(self.rng.normal(size=(len(weakest), _MOST_MIXTURES)))[0]
         mixtures = np.tensordot(mixing.T, weakest, 1)
         upper = np.triu_indices(len(R))
@@ -177,4 +186,4 @@ def _factor(U: Square) -> Factor:
 
 
 def _is_new(U: Square, known: list[Square]) -> bool:
-    return all(norm(U - other) > _DISTINCT for other in known)
+    return all(norm(U - other) > _LEAST_DISTANCE for other in known)

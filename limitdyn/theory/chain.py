@@ -20,7 +20,7 @@ from .local import Expansion, projection_derivative
 from .point import KKTPoint
 from .routes import expect_work
 
-_FIRST_ROUND = 64
+_FIRST_ROUND = 64  # iterations before the error is first estimated; after that the run doubles
 
 
 class Limit(NamedTuple):
@@ -36,7 +36,10 @@ class Limit(NamedTuple):
 
 
 def _limit(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol: Any, most: int) -> Limit:
-    sdp, sigma, equations = point.sdp, point.sigma, Equations(point.sdp, splitting)
+    """The limit of the second-order dynamics W ← T″(W) along H, run for at most `most` steps."""
+    sdp = point.sdp
+    sigma = point.sigma
+    equations = Equations(point.sdp, splitting)
     X, S = sdp.layout.unwrap(point.X), sdp.layout.unwrap(point.S)
     at = X, equations.fitted_y(sdp.c - S), S
     image, inside = equations.update(at, sigma, lambda _: (X, None))
@@ -57,14 +60,15 @@ def _limit(point: KKTPoint, H: Vector, splitting: Splitting, rtol: Any, tol: Any
         )
 
     def double(carry: tuple[Triple, Triple, Scalar, Count]) -> tuple[Triple, Triple, Scalar, Count]:
-        """The change in the step as the run doubles estimates its error."""
+        """Double the length of the run. The change in the step on the way estimates its error."""
         W, previous, _, k = carry
         count = jnp.minimum(jnp.maximum(k, _FIRST_ROUND), most - k)
         W = lax.fori_loop(0, count, lambda _, V: second(V)[0], W)
         step = _minus(second(W)[0], W)
         return W, step, size(_minus(step, previous)) * jnp.maximum(k / count, 1).astype(H.dtype), k + count
 
-    zero, target = jax.tree.map(jnp.zeros_like, at), tol * (norm(terms.flat_E) + norm(terms.flat_upsilon))
+    zero = jax.tree.map(jnp.zeros_like, at)
+    target = tol * (norm(terms.flat_E) + norm(terms.flat_upsilon))
     start = zero, zero, jnp.asarray(jnp.inf, H.dtype), jnp.int32(0)
     W, step, error, _ = lax.while_loop(lambda carry: (carry[2] > target) & (carry[3] < most), double, start)
     (_, y, _), last = second(W)

@@ -39,6 +39,8 @@ _MOST_COUNTED = 10**6  # entries of 𝒜 as a dense matrix, up to which its rank
 
 
 class Projection(NamedTuple):
+    """A projection onto a cone, with its error and whether its solver converged."""
+
     value: Vector
     error: Scalar  # an estimate of the distance to the exact projection
     converged: Flag
@@ -81,6 +83,7 @@ class Cone(eqx.Module):
         return Cone(self.sdp, self.frame, self.precision, self.pattern, self.sides, False)
 
     def project(self, V: Matrix) -> Matrix:
+        """The point of the cone that is nearest to V."""
         return _nearest(self, self.sdp.flatten(V, "the direction"))[0]
 
     def distance(self, V: Matrix) -> Scalar:
@@ -134,6 +137,7 @@ def _contains(cone: Cone, V: Vector, rtol: Scalar | None) -> Flag:
 
 
 def membership_tolerance(precision: Scalar) -> Scalar:
+    """The relative distance within which a direction counts as in a cone, given its frame's precision."""
     xp = namespace(precision)
     return xp.maximum(epsilon(precision.dtype) ** 0.5, xp.minimum(100 * precision, 0.01))
 
@@ -150,6 +154,7 @@ def generic(sdp: SDP) -> Vector:
 
 @routed
 def project_flat(cone: Cone, Y: Vector) -> Projection:
+    """The projection of a flat Y onto the cone, which is the sum of those onto its sides."""
     parts = project_sides(cone, namespace(Y).stack([Y] * len(cone.sides)))
     return Projection(parts.value.sum(axis=0), parts.error.sum(), parts.converged.all())
 
@@ -168,6 +173,8 @@ def project_sides(cone: Cone, targets: Float[Array, "sides size"]) -> Projection
 
 
 class _Point(NamedTuple):
+    """An iterate of the semismooth Newton method in Λ."""
+
     multiplier: Vector
     value: Vector  # Π_K(Y + Λ)
     gradient: Vector
@@ -182,10 +189,11 @@ def _normal(cone: Cone, side: Array, V: Vector) -> Vector:
 
 
 def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]:
-    """Also Λ."""
+    """The projection of Y onto one side of the cone, and its multiplier Λ."""
     xp = namespace(Y)
     size = norm(Y)
-    Y, tolerance = ratio(Y, size), cone.precision
+    Y = ratio(Y, size)
+    tolerance = cone.precision
 
     normal = functools.partial(_normal, cone, side)
 
@@ -196,7 +204,8 @@ def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]
 
     def newton(carry: tuple[_Point, Any]) -> tuple[_Point, Any]:
         point, steps = carry
-        residual, jacobian = norm(point.gradient), functools.partial(point.frame.weigh, point.weights)
+        residual = norm(point.gradient)
+        jacobian = functools.partial(point.frame.weigh, point.weights)
         target = xp.maximum(residual * xp.minimum(0.01, residual), tolerance / 4)
         # The damping bounds the step where K and L almost meet; its floor hides rounding outside L⊥.
         damping = 1e-2 * residual**2 + epsilon(Y.dtype)
@@ -215,7 +224,7 @@ def _solve_side(cone: Cone, side: Array, Y: Vector) -> tuple[Projection, Vector]
 
 
 def _implicit_side(cone: Cone, side: Array, Y: Vector) -> Projection:
-    """With the derivatives that follow from Π_K(Y + Λ) ∈ L, in Y and in the frame."""
+    """The projection onto one side, with the derivatives in Y and the frame that Π_K(Y + Λ) ∈ L implies."""
     still = held(cone)
     projection, multiplier = _solve_side(still, side, held(Y))
 
@@ -223,7 +232,8 @@ def _implicit_side(cone: Cone, side: Array, Y: Vector) -> Projection:
         return _normal(cone, side, cone.sdp.layout.symmetrise(V))
 
     def onto_pattern(basis: Basis, stack: Stack) -> Stack:
-        inside, sign = (basis.levels == side * NULL) & cone.signed, side.astype(Y.dtype)
+        inside = (basis.levels == side * NULL) & cone.signed
+        sign = side.astype(Y.dtype)
         block = submatrix(stack, inside, inside)
         return (
             jnp.where(cone.pattern(side * basis.levels), stack, 0)
@@ -251,7 +261,9 @@ _project_side = differentiated_as(_implicit_side, lambda *arguments: _solve_side
 
 
 def _line_search(evaluate: Any, point: _Point, move: Vector) -> _Point:
-    objective, slope = inner(point.value, point.value) / 2, inner(point.gradient, move)
+    """The point after Armijo's backtracking along `move`, on ½‖Π_K(Y + Λ)‖²."""
+    objective = inner(point.value, point.value) / 2
+    slope = inner(point.gradient, move)
     rounding = 100 * epsilon(move.dtype) * (1 + norm(point.multiplier))
 
     def too_long(carry: tuple[Scalar, _Point]) -> Flag:
@@ -266,6 +278,7 @@ def _line_search(evaluate: Any, point: _Point, move: Vector) -> _Point:
 
 
 def _jacobian(cone: Cone, side: Array, V: Vector) -> tuple[Frame, tuple]:
+    """The Jacobian of one side's Π_K at V: a frame, and the weight of each entry in it."""
     xp = namespace(V)
     masks = [cone.pattern(side * basis.levels).astype(V.dtype) for basis in cone.frame.bases]
     if cone.signed is False:

@@ -31,7 +31,8 @@ class Coordinates:
 
     @classmethod
     def of(cls, sdp: SDP, frame: Frame, tolerance: float) -> "Coordinates":
-        frame, layout = to_numpy(frame), sdp.layout
+        frame = to_numpy(frame)
+        layout = sdp.layout
         row, column = layout.indices(np.arange(layout.size))
         places = np.flatnonzero(row <= column)
         row, column = row[places], column[places]

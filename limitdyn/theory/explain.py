@@ -37,15 +37,15 @@ from .local import Expansion, step_derivative
 from .point import KKTPoint
 from .routes import routed
 
-_MOST_GAPS = 3
-_MOST_TRANSIENT = 0.1
-_SETTLING = 200  # iterations
+_MOST_GAPS = 3  # of Z's spectrum, at each of which an anchor is sought
+_MOST_TRANSIENT = 0.1  # share of Z − Z̄ outside 𝒞; with more, first-order terms still act
+_SETTLING_ITERS = 200  # of a splitting, in which what Z leaves open of its state settles
 _SAMPLES = 16
-_HELD = 0.01  # of ‖H‖: a smaller part outside 𝒯 does not hold the stall
+_LEAST_HOLDING_SHARE = 0.01  # of ‖H‖: a smaller part outside 𝒯 does not hold the stall
 
 
 class NoAnchor(Exception):
-    """The message says why."""
+    """No KKT point near Z can anchor the theory. The message says why."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -128,8 +128,10 @@ def explain(
 
     `check` is called between the steps of the work, and may raise to end it.
     """
-    sdp, splitting = sdp.factored(), as_splitting(splitting, sdp.dtype)
-    flat, sigma = sdp.flatten(Z, "Z"), as_sigma(sigma, sdp)
+    sdp = sdp.factored()
+    splitting = as_splitting(splitting, sdp.dtype)
+    flat = sdp.flatten(Z, "Z")
+    sigma = as_sigma(sigma, sdp)
     if is_traced(sdp, flat, sigma):
         raise InputError("explain chooses ranks from the data, so it cannot run under jit or vmap")
     # The glue between the compiled pieces works on NumPy copies, which need no compiling.
@@ -138,7 +140,8 @@ def explain(
         actual = sdp.wrap(jax.device_get(_plain_step(sdp, flat, sigma)))
     else:
         actual = sdp.wrap(jax.device_get(_settled_step(sdp, flat, sigma, splitting)))
-    moduli, reasons = relative_moduli(sdp, flat), []
+    moduli = relative_moduli(sdp, flat)
+    reasons = []
     for threshold in gap_thresholds(moduli)[:_MOST_GAPS]:
         try:
             return _predict(
@@ -161,13 +164,14 @@ def _plain_step(sdp: SDP, Z: Vector, sigma: Scalar) -> Vector:
 @jit_by_size
 def _settled_step(sdp: SDP, Z: Vector, sigma: Scalar, splitting: Splitting) -> Vector:
     """The splitting's step from Z, once what Z leaves open has settled. The drift on the way is taken out."""
-    equations, (X, S) = Equations(sdp, splitting), starting_pair(sdp, Z, sigma)
+    equations = Equations(sdp, splitting)
+    X, S = starting_pair(sdp, Z, sigma)
 
     def advance(state: Triple, _: None) -> tuple[Triple, None]:
         return equations.update(state, sigma, lambda V: (project_cone(sdp, V), None))[0], None
 
     def settle(state: Triple, _: None) -> tuple[Triple, Vector]:
-        state = lax.scan(advance, state, length=_SETTLING)[0]
+        state = lax.scan(advance, state, length=_SETTLING_ITERS)[0]
         following = advance(state, None)[0]
         return state, following[0] - state[0] - sigma * (following[2] - state[2])
 
@@ -178,6 +182,7 @@ def _settled_step(sdp: SDP, Z: Vector, sigma: Scalar, splitting: Splitting) -> V
 def _anchor_by_pair(
     sdp: SDP, Z: Vector, sigma: Scalar, strict: tuple[Matrix, Matrix], check: Callable
 ) -> KKTPoint | None:
+    """An anchor that is sought within the faces of a strictly complementary pair, or None."""
     check()
     X, S = jax.device_get((sdp.flatten(strict[0], "the strict X"), sdp.flatten(strict[1], "the strict S")))
     inner = X - float(sigma) * S
@@ -206,7 +211,9 @@ def _anchor(
     """The anchor for one gap, or `NoAnchor`."""
     check()
     X, S, root = jax.device_get(find_anchor(sdp, start, sigma, on_device(threshold, sdp.dtype)))
-    size, distance, cost = _size(Z), _size(root.x - Z), _size(jax.device_get(sdp).c)
+    size = _size(Z)
+    distance = _size(root.x - Z)
+    cost = _size(jax.device_get(sdp).c)
     if distance <= 1000 * epsilon(sdp.dtype) * size and root.residual <= 1000 * epsilon(sdp.dtype) * size:
         raise NoAnchor("Z is itself a KKT point, up to rounding")
     if not root.residual <= epsilon(sdp.dtype) ** 0.8 * (size + float(sigma) * cost):
@@ -244,14 +251,15 @@ def _second_order_step(
     below √t has not had time to settle the entries beside it, so those keep their present first-order
     force δ′(Z − Z̄). Otherwise that force is orthogonal to 𝒦° and drops out.
     """
-    sdp, frame = point.sdp, point.split.frame
+    sdp = point.sdp
+    frame = point.split.frame
     schur = offset - Expansion.along(sdp, frame, H, rtol).flat_upsilon / 2
     H = project_pattern(point.cone, H + frame.apply(lambda basis, V: null_block(basis.values, V), schur - H))
     return H, stalled_step(point, H, rtol, 2 * step_derivative(sdp, frame, schur), reach**0.5, splitting)[0]
 
 
 def _project(cone: Cone, V: Vector, signed: bool = True) -> Vector:
-    """Onto the cone or its span, by one program for all."""
+    """The projection of V onto the cone, or unless `signed` onto its span. One program serves all cones."""
     return jax.device_get(project_flat(dataclasses.replace(cone, signed=np.array(signed)), V).value)
 
 
@@ -275,16 +283,25 @@ def _stalled_part(point: KKTPoint, offset: Vector, reach: float) -> tuple[KKTPoi
 
 
 def _sigma_advice(point: KKTPoint) -> str | None:
-    """A side's solution is unique if a random matrix has no part in that side of the span of 𝒯."""
-    sdp, probe = point.sdp, jax.device_get(generic(point.sdp))
+    """The advice on σ: "raise" if only X is unique, "lower" if only S is, and otherwise None.
+
+    A side's solution is unique if a random matrix has no part in that side of the span of 𝒯.
+    """
+    sdp = point.sdp
+    probe = jax.device_get(generic(point.sdp))
     part = _project(point.tangent_cone, probe, signed=False)
-    dual, small = _dual_part(sdp, part), membership_tolerance(jax.device_get(point.split.precision))
+    dual = _dual_part(sdp, part)
+    small = membership_tolerance(jax.device_get(point.split.precision))
     unique = tuple(_size(side) <= small * _size(probe) for side in (part - dual, dual))
     return "raise" if unique == (True, False) else "lower" if unique == (False, True) else None
 
 
 def _holding_side(primal: Vector, dual: Vector, H: Vector) -> str:
-    held = [name for name, part in (("primal", primal), ("dual", dual)) if _size(part) > _HELD * _size(H)]
+    held = [
+        name
+        for name, part in (("primal", primal), ("dual", dual))
+        if _size(part) > _LEAST_HOLDING_SHARE * _size(H)
+    ]
     return "both" if len(held) == 2 else held[0] if held else "neither"
 
 
@@ -304,9 +321,11 @@ def _predict(
     splitting: Splitting | None,
     check: Callable,
 ) -> Explanation:
+    """The explanation of Z by this anchor, with the predicted step and the forecast."""
     sdp = point.sdp
     anchor = sdp.layout.unwrap(jax.device_get(point.Z))
-    offset, real = Z - anchor, sdp.layout.unwrap(actual)
+    offset = Z - anchor
+    real = sdp.layout.unwrap(actual)
     reach = _size(offset) / float(jax.device_get(point.split.frame).gap)
     rtol = on_device(max(reach**2, zero_tolerance(sdp.dtype)), sdp.dtype)
     check()

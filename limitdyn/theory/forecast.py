@@ -53,13 +53,12 @@ class Path(eqx.Module):
     status: Status
 
     def __repr__(self) -> str:
-        batch, known = np.shape(self.offset), not arrays.is_traced(self) and np.ndim(self.iterations)
+        batch = np.shape(self.offset)
+        known = not arrays.is_traced(self) and np.ndim(self.iterations)
         if not known:
             return summary("Path", batch, self.status.counted)
-        spikes, start = (
-            np.asarray(self.spikes),
-            jax.tree.map(lambda V: np.take(np.asarray(V), 0, len(batch)), self.iterates),
-        )
+        spikes = np.asarray(self.spikes)
+        start = jax.tree.map(lambda V: np.take(np.asarray(V), 0, len(batch)), self.iterates)
         return summary(
             "Path",
             batch,
@@ -70,7 +69,7 @@ class Path(eqx.Module):
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """The mean ‖ΔZ‖ between samples, and the spikes. Returns the axes: `ax`, or new ones."""
+        """Draw the mean ‖ΔZ‖ between samples, and the spikes. Returns the axes: `ax`, or new ones."""
         k = np.asarray(self.iterations)
         flat = np.asarray(jax.tree.leaves(self.iterates)[0]).reshape(*k.shape, -1)
         steps = np.linalg.norm(np.diff(flat, axis=-2), axis=-1) / np.maximum(np.diff(k), 1e-30)
@@ -147,6 +146,8 @@ def _unpadded(path: Path) -> Path:
 
 
 class _Course(NamedTuple):
+    """The state of a forecast after k iterations."""
+
     H: Vector
     k: Scalar
     spikes: Int[Array, " most"]
@@ -186,7 +187,7 @@ def _cone(point: KKTPoint) -> Cone:
 
 
 def _start(point: KKTPoint, Z0: Vector, rtol: Any) -> tuple[_Course, Scalar, Flag]:
-    """Also the share of Z0 − Z̄ outside 𝒞, and whether a forecast can start there."""
+    """The course at Z0, the share of Z0 − Z̄ outside 𝒞, and whether a forecast can start there."""
     xp = namespace(Z0)
     given = Z0 - point.sdp.layout.unwrap(point.Z)
     H = project_flat(_cone(point), given).value
@@ -219,8 +220,11 @@ _forecast = routed(
 
 
 def _step(point: KKTPoint, course: _Course, end: Scalar, rtol: Any, splitting: Splitting | None) -> _Course:
+    """The course after one midpoint step, cut short at `end` or where an eigenvalue of H₀₀ reaches zero."""
     xp = namespace(course.H)
-    cone, H, remaining = _cone(point), course.H, end - course.k
+    cone = _cone(point)
+    H = course.H
+    remaining = end - course.k
     frame, eigenvalues = point.split.frame.refine(H, rtol)
 
     def stage(carry: tuple, share: Scalar) -> tuple[tuple, None]:
@@ -241,11 +245,16 @@ def _step(point: KKTPoint, course: _Course, end: Scalar, rtol: Any, splitting: S
     return _note_spike(course, held(frame))._replace(H=H, k=k, converged=converged)
 
 
-_compiled_start, _compiled_step, _compiled_path = routed(_start), routed(_step), routed(_path)
+_compiled_start = routed(_start)
+_compiled_step = routed(_step)
+_compiled_path = routed(_path)
 
 
 def _note_spike(course: _Course, frame: Frame) -> _Course:
-    """A spike is a new null vector of H₀₀. One that slides along zero and lands again is not new."""
+    """The course with a spike noted, if H₀₀ has a new null vector.
+
+    One that slides along zero and lands again is not new.
+    """
     xp = namespace(course.H)
     familiarity = [xp.diagonal(stack, axis1=1, axis2=2) for stack in frame.stacks(course.recent_null)]
     new = frame.smallest(familiarity, NULL, -NULL) < 0.1
@@ -264,11 +273,9 @@ def _time_to_zero(frame: Frame, eigenvalues: tuple[Values, ...], H: Vector, velo
     for basis, eta, at, V in zip(
         frame.bases, eigenvalues, frame.stacks(H), frame.stacks(velocity), strict=True
     ):
-        primal, dual, weights = (
-            basis.levels == MOVING,
-            basis.levels == -MOVING,
-            ratio(1.0, xp.sqrt(xp.abs(eta))),
-        )
+        primal = basis.levels == MOVING
+        dual = basis.levels == -MOVING
+        weights = ratio(1.0, xp.sqrt(xp.abs(eta)))
         size, growth = (submatrix(M, primal, primal) - submatrix(M, dual, dual) for M in (at, V))
         u = weights * eigh(held(weights[:, :, None] * growth * weights[:, None, :]))[1][:, :, 0]
         # As a Rayleigh quotient, the rate has its derivative without that of u.

@@ -57,12 +57,14 @@ class Basis:
 
 @pytree
 class Frame:
+    """An eigenbasis of Z̄ with the level of each vector, as one `Basis` for each stack of blocks."""
+
     bases: tuple[Basis, ...]
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, layout: Layout, Z: Vector, rtol: Any) -> "Frame":
-        """Eigenvalues below `rtol` times the largest in any block count as zero."""
+        """The frame of Z. Eigenvalues below `rtol` times the largest in any block count as zero."""
         xp = namespace(Z)
         spectra = [eigh(stack) for stack in layout.split(Z)]
         threshold = rtol * xp.max(xp.stack([xp.max(xp.abs(values)) for values, _ in spectra]))
@@ -73,7 +75,7 @@ class Frame:
         return cls(tuple(bases), layout)
 
     def stretched(self, positive: Scalar | float, negative: Scalar | float) -> "Frame":
-        """With the eigenvalues of each sign multiplied by a factor."""
+        """The frame with the eigenvalues of each sign multiplied by a factor."""
         bases = []
         for b in self.bases:
             xp = namespace(b.values, positive, negative)
@@ -114,7 +116,8 @@ class Frame:
 
     def smallest(self, values: Any, *levels: int) -> Scalar:
         """The least of `values`, one array for each stack, at these levels. Infinite if there is none."""
-        xp, pairs = namespace(*jax.tree.leaves((self, values))), list(zip(self.bases, values, strict=True))
+        xp = namespace(*jax.tree.leaves((self, values)))
+        pairs = list(zip(self.bases, values, strict=True))
         minima = [
             xp.min(part, where=basis.levels == level, initial=xp.inf)
             for basis, part in pairs
@@ -132,9 +135,9 @@ class Frame:
         return self.smallest(moduli, RANGE, -RANGE)
 
     def diagonalise(self, V: Vector, level: Array | int) -> tuple["Frame", tuple[Values, ...]]:
-        """Turn the basis vectors of one level so that V's block there is diagonal, and ascends.
+        """The frame turned within one level so that V's block there is diagonal, and that diagonal.
 
-        Also returns that diagonal, with zeros at the other levels. Neither it nor the turn has a derivative.
+        The diagonal ascends, and has zeros at the other levels. Neither it nor the turn has a derivative.
         """
         bases, diagonals = [], []
         for basis, stack in zip(self.bases, self.stacks(V), strict=True):
@@ -144,6 +147,7 @@ class Frame:
         return Frame(tuple(bases), self.layout), tuple(diagonals)
 
     def relabel(self, label: Callable[[Levels, Values], Levels], diagonals: Any) -> "Frame":
+        """The frame with the levels `label(levels, diagonal)` in each stack."""
         pairs = zip(self.bases, diagonals, strict=True)
         return Frame(
             tuple(Basis(b.Q, b.values, label(b.levels, d).astype(np.int32), b.D) for b, d in pairs),
@@ -175,10 +179,14 @@ class Frame:
 
 
 def _turning(frame: Frame, values: tuple[Values, ...], H: Vector) -> Frame:
-    """To first order. Only a turn between the null space of H₀₀ and the rest of its side matters."""
+    """The frame, with the first derivative of its basis in H.
+
+    Only a turn between the null space of H₀₀ and the rest of its side matters.
+    """
     bases = []
     for basis, eta, stack in zip(frame.bases, values, frame.stacks(H), strict=True):
-        null, side = jnp.abs(basis.levels) == NULL, jnp.where(basis.values == 0, jnp.sign(basis.levels), 0)
+        null = jnp.abs(basis.levels) == NULL
+        side = jnp.where(basis.values == 0, jnp.sign(basis.levels), 0)
         across = (null[:, :, None] != null[:, None, :]) & (side[:, :, None] * side[:, None, :] > 0)
         turn = jnp.where(across, ratio(stack, eta[:, None, :] - eta[:, :, None]), 0)
         bases.append(
@@ -193,7 +201,8 @@ _following = differentiated_as(_turning, lambda frame, *_: frame)
 def block_eigh(stack: Stack, levels: Levels, level: Array | int) -> tuple[Values, Stack]:
     """Eigenvalues and vectors of the diagonal block at `level`, padded with zeros and with the identity."""
     xp = namespace(stack)
-    inside, identity = levels == level, xp.eye(stack.shape[-1], dtype=stack.dtype)
+    inside = levels == level
+    identity = xp.eye(stack.shape[-1], dtype=stack.dtype)
     block = submatrix(stack, inside, inside)
     # Padding that lies beyond the block's spectrum on either side keeps its eigenvalues in their places.
     size = xp.linalg.norm(block, axis=(-2, -1), keepdims=True)
@@ -209,9 +218,10 @@ class Pattern:
     tangent: Bool[np.ndarray, ""]
 
     def __call__(self, levels: Levels) -> Bool[Array, "count n n"]:
-        """For the primal side. Negate the levels for the dual one."""
+        """The mask of the entries that the primal side may have. Negate the levels for the dual one."""
         xp = namespace(levels)
-        merged, primal = xp.where(xp.abs(levels) == NULL, SLOW * levels, levels), levels > 0
+        merged = xp.where(xp.abs(levels) == NULL, SLOW * levels, levels)
+        primal = levels > 0
         stalled = merged[:, :, None] + merged[:, None, :] > 0
         return xp.where(self.tangent, primal[:, :, None] & primal[:, None, :], stalled)
 

@@ -19,14 +19,18 @@ from .frame import MOVING, NULL, STALL
 from .local import Expansion
 from .point import KKTPoint
 
-_MARGIN = 4.0  # an eigenvalue within this factor above the threshold might as well have fallen below it
+_RTOL_MARGIN = 4.0  # an eigenvalue within this factor above the threshold might as well have fallen below it
 
 
 def jump_at(point: KKTPoint, H: Vector, rtol: Any, speeds: tuple[Any, Any] | None) -> Scalar:
-    """Zero if φ is continuous at H, and NaN if that is not known. `speeds` scale φ's two parts."""
+    """The size of φ's jump at H: zero if φ is continuous there, and NaN if that is not known.
+
+    `speeds` scale φ's two parts.
+    """
     xp = namespace(H)
-    frame, eigenvalues = point.split.frame.refine(H, _MARGIN * rtol)
-    singular, paired = frame.count(NULL, -NULL) > 0, point.status == "ok"
+    frame, eigenvalues = point.split.frame.refine(H, _RTOL_MARGIN * rtol)
+    singular = frame.count(NULL, -NULL) > 0
+    paired = point.status == "ok"
     unknown = xp.where(paired & ~singular, 0, xp.nan).astype(H.dtype)
     if speeds is None:
         return unknown

@@ -25,15 +25,15 @@ from .local import step_derivative
 from .point import KKTPoint
 from .routes import routed
 
-_INEXACT = 0.05  # ‖δ′(Z̄; H)‖/‖H‖ up to which any H is taken for an inexact one of 𝒞
-_FAR = 0.25  # and up to which one that points to an iterate is
-_CLEAR = 30.0  # times its error, for φ to count as not zero
-_ROUNDING = 100  # of the noise in δ
+_MOST_VIOLATION = 0.05  # ‖δ′(Z̄; H)‖/‖H‖ up to which any H is taken for an inexact one of 𝒞
+_MOST_VIOLATION_OF_ITERATE = 0.25  # the same for an H that points to an iterate
+_LEAST_SIGNAL_RATIO = 30.0  # times its error, for φ to count as not zero
+_MOST_NOISE_RATIO = 100  # times the noise in δ; a smaller step counts as none
 
 
 @dataclasses.dataclass(frozen=True)
 class LeadingDrift:
-    """Near Z̄ + tH, ADMM's step is `t**order * Z`.
+    """The leading term of ADMM's step: near Z̄ + tH, the step is `t**order * Z`.
 
     Attributes:
         order: a whole number; infinite if nothing moves, and NaN if it is unknown. Then `Z` is NaN too.
@@ -56,7 +56,7 @@ class LeadingDrift:
 
 
 class _Term(NamedTuple):
-    """At the balanced σ, for a unit H. An error in H may change Z by the share `spread`."""
+    """A leading term at the balanced σ, for a unit H. An error in H may change Z by the share `spread`."""
 
     order: float
     Z: Flat
@@ -65,7 +65,7 @@ class _Term(NamedTuple):
 
 
 class _UncertainRanks(NoLaw):
-    pass
+    """The pair is too inexact to tell which eigenvalues of Z̄ are zero."""
 
 
 def leading_drift(
@@ -101,7 +101,8 @@ def leading_drift(
     point = KKTPoint(sdp, sdp.wrap(X), sdp.wrap(S), balanced, throw=False)
     if point.status == "not_kkt":
         raise InputError(point.explain_status())
-    manifold, factor = SlowManifold.near(sdp, X, S, balanced), float(sigma) / balanced
+    manifold = SlowManifold.near(sdp, X, S, balanced)
+    factor = float(sigma) / balanced
     dual = manifold.dual_part(H)
     size = float(norm(direction := H - dual + dual / factor))
     try:
@@ -117,7 +118,8 @@ def leading_drift(
     if term.order == math.inf:
         return LeadingDrift(math.inf, sdp.wrap(0 * H), 0.0, Status.named("no_drift"))
     Z, error = manifold.at_sigma(term.Z, term.error, float(sigma))
-    error, scale = error + term.spread * float(norm(Z)), size**term.order
+    error = error + term.spread * float(norm(Z))
+    scale = size**term.order
     return LeadingDrift(term.order, sdp.wrap(scale * Z), scale * error, Status.named("ok"))
 
 
@@ -125,16 +127,18 @@ _first_order = routed(step_derivative)
 
 
 def _beyond_first(point: KKTPoint, manifold: SlowManifold, H: Flat, rtol: float | None) -> _Term | None:
-    """None if the order is one."""
-    gap, strict, still = _gap(point), bool(point.status == "ok"), _Term(math.inf, 0 * H, 0.0)
+    """The leading term along a unit H, or None if its order is one. It raises `NoLaw` if that is unknown."""
+    gap = _gap(point)
+    strict = bool(point.status == "ok")
+    still = _Term(math.inf, 0 * H, 0.0)
     violation = float(norm(_first_order(point.sdp, point.split.frame, H)))
     exact = violation <= membership_tolerance(np.asarray(point.split.precision))
     # Along a straight line of solutions.
-    if exact and norm(manifold.step(manifold.Z + gap / 2 * H)) <= _ROUNDING * manifold.noise:
+    if exact and norm(manifold.step(manifold.Z + gap / 2 * H)) <= _MOST_NOISE_RATIO * manifold.noise:
         return still
-    may_cross = rtol is None and violation < _FAR and not (exact and strict)
+    may_cross = rtol is None and violation < _MOST_VIOLATION_OF_ITERATE and not (exact and strict)
     crossing = manifold.crossing(H, gap) / gap if may_cross else 0.0
-    if not (exact or crossing) and violation > (_INEXACT if rtol is None else rtol):
+    if not (exact or crossing) and violation > (_MOST_VIOLATION if rtol is None else rtol):
         return None
     if exact and not crossing and (term := _second_order(point, H, gap)):
         return term
@@ -173,6 +177,6 @@ def _second_order(point: KKTPoint, H: Flat, gap: float) -> _Term | None:
     drift = limit_map(point, point.sdp.wrap(H), "polar" if strict else "iterate", throw=False)
     phi = point.sdp.layout.unwrap(jax.device_get(drift.Z))
     error = float(drift.error) + float(point.split.precision) / gap
-    if norm(phi) > _CLEAR * error:
+    if norm(phi) > _LEAST_SIGNAL_RATIO * error:
         return _Term(2, phi / 2, error / 2)
     return _Term(math.inf, 0 * H, 0.0) if strict and drift.status == "ok" else None

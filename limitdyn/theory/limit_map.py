@@ -37,15 +37,16 @@ from .point import KKTPoint
 from .routes import expect_work, routed
 
 METHODS = ("polar", "iterate")
-_FORECAST_TOL, _FORECAST_ITERS = 1e-3, 2**14
+_FORECAST_TOL = 1e-3  # the relative error at which a splitting's own dynamics stop, in a forecast's step
+_FORECAST_ITERS = 2**14
 
 
 class Drift(eqx.Module):
-    """φ = φ_P − σφ_D as `Z`, `X` and `S`. From Z̄ + tH, ADMM's steps in Z, X and S approach t²/2 times them.
+    """The limit map's value φ = φ_P − σφ_D, as `Z`, `X` and `S`.
 
-    Its residuals approach t² times `r_p` and `r_d`, which do not depend on σ. `error` estimates the error
-    of φ. `violation` is ‖δ′(Z̄; H)‖/‖H‖, zero on 𝒞. If an assumption fails, `status` names it and the
-    matrices are NaN.
+    From Z̄ + tH, ADMM's steps in Z, X and S approach t²/2 times them. Its residuals approach t² times `r_p`
+    and `r_d`, which do not depend on σ. `error` estimates the error of φ. `violation` is ‖δ′(Z̄; H)‖/‖H‖,
+    zero on 𝒞. If an assumption fails, `status` names it and the matrices are NaN.
 
     `jump` is zero where φ is continuous at H. Where it is not, ADMM's steps need not follow `Z`, and `jump`
     is the distance between φ's limits as H₀₀'s zero eigenvalues move on the primal side or on the dual one.
@@ -93,7 +94,7 @@ def limit_map(
     throw: bool = True,
     splitting: Splitting | None = None,
 ) -> Drift:
-    """φ(Z̄; H) for H ∈ 𝒞.
+    """The limit map φ(Z̄; H), for H ∈ 𝒞.
 
     It can be differentiated in H and in the point, along paths on which H stays in 𝒞 and H₀₀ keeps its rank.
 
@@ -111,7 +112,8 @@ def limit_map(
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     rtol = point.direction_rtol if rtol is None else arrays.as_tolerance(rtol, "rtol", point.sdp.dtype)
     tol = arrays.as_tolerance(zero_tolerance(point.sdp.dtype) if tol is None else tol, "tol", point.sdp.dtype)
-    splitting, most = as_splitting(splitting, point.sdp.dtype), arrays.check_count(max_iters, "max_iters", 1)
+    splitting = as_splitting(splitting, point.sdp.dtype)
+    most = arrays.check_count(max_iters, "max_iters", 1)
     drift = _limit_map(
         point,
         point.sdp.flatten(H, "H"),
@@ -131,6 +133,7 @@ def limit_map(
 
 
 def raise_for(status: Status, point: KKTPoint, outside_detail: str) -> None:
+    """Raise `InputError` if `status` names a failed assumption. `outside_detail` is for an H outside 𝒞."""
     if status == "outside_cone":
         raise InputError(f"{status.message} {outside_detail}")
     if status == "not_a_splitting":
@@ -153,7 +156,10 @@ def polar_route(
 def _iterated_route(
     point: KKTPoint, H: Vector, rtol: Any, tol: Any, most: int
 ) -> tuple[Vector, Vector, Scalar, Flag]:
-    """The change in the step as the run doubles estimates its error, exactly so at the rate 1/k."""
+    """φ_P and −σφ_D by the second-order dynamics, an estimate of their error, and whether they converged.
+
+    The change in the step as the run doubles estimates its error, exactly so at the rate 1/k.
+    """
     xp = namespace(H)
     terms = Expansion.along(point.sdp, point.split.frame, H, rtol)
     target = tol * norm(terms.flat_step(terms.flat_upsilon))
@@ -175,7 +181,10 @@ def _iterated_route(
 def _iterated_like_polar(
     point: KKTPoint, H: Vector, rtol: Any, tol: Any, most: int
 ) -> tuple[Vector, Vector, Scalar, Flag]:
-    """The derivatives are those of the polar route, and so NaN without a strictly complementary pair."""
+    """The results of `_iterated_route`, with the derivatives of the polar route.
+
+    Those are NaN without a strictly complementary pair.
+    """
     primal, dual, error, converged = _iterated_route(*held((point, H, rtol, tol)), most)
     models = [jnp.where(point.status == "ok", 1, jnp.nan) * part for part in polar_route(point, H, rtol)[:2]]
     return (
@@ -189,7 +198,9 @@ def _iterated_like_polar(
 def _route(
     point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
 ) -> Limit:
-    sdp, factors = point.sdp, speeds(splitting)
+    """The limit for this method and splitting, by the route that suits them."""
+    sdp = point.sdp
+    factors = speeds(splitting)
     if splitting is not None and (method == "iterate" or factors is None):
         return chain_route(point, H, splitting, rtol, tol, most)
     if method == "polar":
@@ -197,7 +208,8 @@ def _route(
     else:
         route = differentiated_as(_iterated_like_polar, _iterated_route)
         primal, dual, error, converged = route(point, H, rtol, tol, most)
-    (a, b), r_d = factors or (1, 1), norm(primal) / point.sigma
+    a, b = factors or (1, 1)
+    r_d = norm(primal) / point.sigma
     # Under relaxation 𝒜*y + S − C takes on a share of ΔS.
     if splitting is not None:
         relaxation = b if isinstance(splitting, ADMM) else 1
@@ -214,7 +226,10 @@ def _route(
 
 
 def _leaves_cone(slack: Scalar, at: tuple, zero: Scalar, moves: tuple) -> Scalar:
-    """Where the point moves, H must follow 𝒞. With H alone, a Jacobian may be asked for by columns."""
+    """A tangent that is NaN if the point moves and H does not follow 𝒞, and otherwise zero.
+
+    A move of H alone is not checked, since a Jacobian may be asked for by columns.
+    """
     leak, dH, turns = filled(moves, at)
     turn = sum(norm(dQ) for dQ in turns)
     return nan_where((turn > 0) & (norm(leak) > slack * (norm(dH) + turn * norm(at[1]))), zero)
@@ -228,7 +243,8 @@ def _limit_map(
     point: KKTPoint, H: Vector, method: str, rtol: Any, tol: Any, most: int, splitting: Splitting | None
 ) -> Drift:
     xp = namespace(H)
-    sdp, slack = point.sdp, membership_tolerance(point.split.precision)
+    sdp = point.sdp
+    slack = membership_tolerance(point.split.precision)
     leak = step_derivative(sdp, point.split.frame, H)
     violation = held(ratio(norm(leak), norm(H)))
     usable = (point.status == "ok") | ((point.status == "no_strict_pair") & (method == "iterate"))
@@ -267,5 +283,6 @@ def stalled_step(
     if splitting is not None and factors is None:
         limit = chain_route(point, H, splitting, rtol, _FORECAST_TOL, _FORECAST_ITERS)
         return (limit.primal + limit.dual) / 2, limit.converged
-    (a, b), (primal, dual, _, converged) = factors or (1, 1), polar_route(point, H, rtol, force, slow)
+    a, b = factors or (1, 1)
+    primal, dual, _, converged = polar_route(point, H, rtol, force, slow)
     return (a * primal + b * dual) / 2, converged

@@ -60,7 +60,7 @@ class Expansion(eqx.Module):
 
     @classmethod
     def along(cls, sdp: SDP, frame: Frame, H: Vector, rtol: Any) -> "Expansion":
-        """For any H, in a frame whose null space need not be split."""
+        """The expansion along any H, in a frame whose null space need not be split."""
         xp = namespace(H)
         unsplit = frame.relabel(
             lambda levels, values: xp.where(values == 0, 0, levels), [b.values for b in frame.bases]
@@ -72,6 +72,7 @@ class Expansion(eqx.Module):
 
     @classmethod
     def in_frame(cls, sdp: SDP, frame: Frame, eigenvalues: tuple[Values, ...], H: Vector) -> "Expansion":
+        """The expansion along H, in a frame in which H₀₀ is diagonal with these `eigenvalues`."""
         xp = namespace(H)
         terms = [
             curvature(basis.values, stack, _positive_block(basis.values, stack, eta), basis.D)

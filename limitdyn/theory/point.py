@@ -38,8 +38,8 @@ from .routes import routed, wrapped
 from .split import Split, find_split, split_along
 
 # An error of ε moves an eigenvalue that is zero in both X and S by √ε. Those within this factor are in doubt.
-_DOUBTFUL = 10.0
-_NARROW = 1e-3  # a violation that another solver's tolerance may explain
+_DOUBT_FACTOR = 10.0
+_NARROW_VIOLATION = 1e-3  # up to here, another solver's tolerance may explain a violation
 _NO_STALL = (
     "𝒞 = 𝒯 at this point, so the sample is tangent to the solution set and has no drift. "
     "limitdyn.singular_points looks for points at which the cones differ"
@@ -47,9 +47,13 @@ _NO_STALL = (
 
 
 def _sizes(sdp: SDP, X: Vector, S: Vector) -> tuple[Scalar, Scalar]:
-    """Each side has its own unit, so small data get no free pass. Zero data have no unit."""
+    """The sizes against which errors in X and in S are measured.
+
+    Each side has its own unit, so small data get no free pass. Zero data have no unit.
+    """
     xp = namespace(X)
-    b, c = norm(ratio(sdp.b, sdp.gram.row_norms)), norm(sdp.c)
+    b = norm(ratio(sdp.b, sdp.gram.row_norms))
+    c = norm(sdp.c)
     return norm(X) + xp.where(b > 0, b, 1), norm(S) + xp.where(c > 0, c, 1)
 
 
@@ -161,7 +165,8 @@ class KKTPoint(eqx.Module):
             warnings.warn(self.explain_status(), InputWarning, stacklevel=2)
 
     def __repr__(self) -> str:
-        batch, levels = np.shape(self.sigma), [basis.levels for basis in self.split.frame.bases]
+        batch = np.shape(self.sigma)
+        levels = [basis.levels for basis in self.split.frame.bases]
         phrases = [self.status.counted, f"n = {self.sdp.n}", f"σ {shown(self.sigma)}"]
         if not arrays.is_traced(levels, self.violations) and all(map(eqx.is_array, levels)):
             names = {"rank X": RANGE, "0ᴾ": NULL, "0ᴰ": -NULL, "rank S": -RANGE}
@@ -187,7 +192,7 @@ class KKTPoint(eqx.Module):
             remedy = (
                 f" That is narrow: solve to a tighter tolerance, or accept the point with "
                 f"tol={2 * violations.worst:.0e}."
-                if violations.worst < _NARROW
+                if violations.worst < _NARROW_VIOLATION
                 else ""
             )
             return f"{self.status.message} Relative violations: {violations}.{remedy}"
@@ -235,7 +240,7 @@ class KKTPoint(eqx.Module):
 
     @property
     def has_strict_pair(self) -> Flag:
-        """Whether some optimal pair has. The cones and the reports below rest on it."""
+        """Whether some optimal pair is strictly complementary. The cones and the reports below rest on it."""
         return self.status == "ok"
 
     @property
@@ -364,8 +369,10 @@ def _analyse(
     rtol: Scalar | None,
     precision: Scalar,
 ) -> tuple[Status, Violations, Scalar, Split]:
+    """The status of a pair, its violations, the `rtol` that judged its ranks, and its split."""
     xp = namespace(sigma)
-    violations, Z = Violations.of(sdp, *pair), pair[0] - sigma * pair[1]
+    violations = Violations.of(sdp, *pair)
+    Z = pair[0] - sigma * pair[1]
     is_kkt = violations.worst <= tol
     guessed = rtol is None
     if rtol is None:
@@ -375,16 +382,18 @@ def _analyse(
     balanced = pair[0] / X_size - pair[1] / S_size
     frame = Frame.of(sdp.layout, balanced, rtol)
     excess = xp.maximum(violations.worst - 1000 * arrays.epsilon(sdp.dtype), 0)
-    uncertain = guessed & (frame.gap < _DOUBTFUL * xp.sqrt(excess))
+    uncertain = guessed & (frame.gap < _DOUBT_FACTOR * xp.sqrt(excess))
     # An error turns the eigenspaces by that error over the gap.
     turn = 10 * (violations.worst + arrays.epsilon(sdp.dtype)) * xp.maximum(norm(balanced) / frame.gap, 1)
     frame = frame.stretched(X_size, sigma * S_size)
     precision = xp.maximum(xp.maximum(precision, turn), arrays.epsilon(sdp.dtype) ** 0.8)
     if strict is None:
-        split, failure = find_split(sdp, frame, precision, is_kkt & ~uncertain), "no_strict_pair"
+        split = find_split(sdp, frame, precision, is_kkt & ~uncertain)
+        failure = "no_strict_pair"
     else:
         worst = Violations.of(sdp, *strict).worst
-        split, failure = split_along(frame, strict[0] - sigma * strict[1] - Z, precision), "bad_strict_pair"
+        split = split_along(frame, strict[0] - sigma * strict[1] - Z, precision)
+        failure = "bad_strict_pair"
         split = split._replace(
             found=split.found & (worst <= tol),
             precision=xp.maximum(precision, 10 * ratio(worst, split.margin)),
@@ -395,6 +404,7 @@ def _analyse(
 
 
 def _moving(split: Split, sdp: SDP, pair: tuple[Vector, Vector], sigma: Scalar) -> Split:
+    """`split`, with the derivatives of its frame in the data, the pair and σ."""
     frame = following((sdp, pair[0], pair[1]), Rest(split, held(sigma), _sizes(*held((sdp, *pair)))))
     # The search for a strictly complementary pair has no derivative.
     interior = undefined_where(True, split.interior, (sdp, pair, sigma))

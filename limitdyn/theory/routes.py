@@ -33,7 +33,10 @@ class _HostProblem:
 
     def __init__(self, sdp: SDP):
         host = on_host(sdp)
-        self.A, self.b, self.c, self.gram = host.A, host.b, host.c, host.gram
+        self.A = host.A
+        self.b = host.b
+        self.c = host.c
+        self.gram = host.gram
         self.layout = sdp.layout
         self.dtype = sdp.dtype
         self.wrap = sdp.layout.wrap

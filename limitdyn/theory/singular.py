@@ -38,7 +38,7 @@ _MOST_PAIRED = 3  # of each side's singular solutions, with those of the other s
 
 
 class _NoStrictPair(Exception):
-    """The message says why."""
+    """No strictly complementary pair was found. The message says why."""
 
 
 @beside_inputs
@@ -125,7 +125,8 @@ def _moves(
     coordinates: Coordinates, precision: float, rng: np.random.Generator, starts: int, side: int
 ) -> Iterator[Flat]:
     """The steps from the strictly complementary X, or σS, to optimal ones that open the other side of 𝒞."""
-    layout, tolerance = coordinates.frame.layout, coordinates.tolerance
+    layout = coordinates.frame.layout
+    tolerance = coordinates.tolerance
     values = layout.join(basis.values for basis in coordinates.frame.bases)[: layout.order - layout.free]
     own, other = np.flatnonzero(side * values > 0), np.flatnonzero(side * values < 0)
     if not (own.size and other.size):

@@ -27,6 +27,8 @@ _FIRST_ROUND, _LAST_ROUND = 64, 16_384  # smoothed iterations; each round has fo
 
 
 class Split(NamedTuple):
+    """A split of Z̄'s null space into 0ᴾ and 0ᴰ, as the levels of `frame`, and the direction that shows it."""
+
     frame: Frame
     interior: Vector  # a unit direction in 𝒯 whose H₀₀ is nonsingular
     margin: Scalar  # the least modulus of an eigenvalue of that H₀₀
@@ -47,6 +49,7 @@ def split_along(frame: Frame, direction: Vector, precision: Scalar) -> Split:
 
 
 def find_split(sdp: SDP, frame: Frame, precision: Scalar, worth_trying: Flag) -> Split:
+    """The split that a strictly complementary pair gives, searched for if it is `worth_trying`."""
     xp = namespace(precision)
     rounding = 30 * epsilon(sdp.dtype)
 
@@ -78,6 +81,8 @@ def find_split(sdp: SDP, frame: Frame, precision: Scalar, worth_trying: Flag) ->
 
 
 def _search(attempt: Callable, H: Vector, split: Split, worth_trying: Flag) -> tuple[Vector, Split]:
+    """H and the split after ever longer rounds of `attempt`, until one finds it or the last has run."""
+
     def unfinished(carry: tuple) -> Flag:
         return worth_trying & ~carry[1].found & (carry[2] <= _LAST_ROUND)
 
@@ -90,6 +95,7 @@ def _search(attempt: Callable, H: Vector, split: Split, worth_trying: Flag) -> t
 def _inflate(
     sdp: SDP, frame: Frame, primal_part: Callable[[Basis, Stack], Stack], H: Vector, count: int
 ) -> Vector:
+    """H after `count` steps of the first-order dynamics, with the smoothed `primal_part` for Π₊′."""
     expect_work(sdp, count)
     return fori_loop(count, lambda _, G: G + linearised_step(sdp, G, frame.apply(primal_part, G)), H)
 
@@ -107,14 +113,19 @@ def _smoothed_derivative(basis: Basis, H: Stack) -> Stack:
 
 
 def _smoothed_tangent(basis: Basis, H: Stack) -> Stack:
-    """A weight of ½ between the primal and the dual sets makes a fixed point vanish there."""
-    primal, outside = basis.levels > 0, H - null_block(basis.values, H)
+    """The smoothed primal part of H, for the search within 𝒯.
+
+    A weight of ½ between the primal and the dual sets makes a fixed point vanish there.
+    """
+    primal = basis.levels > 0
+    outside = H - null_block(basis.values, H)
     return (
         outside + submatrix(outside, primal, primal) - submatrix(outside, ~primal, ~primal)
     ) / 2 + _barrier_part(basis, H)
 
 
 def _first_order_model(sdp: SDP, frame: Frame, H: Vector) -> tuple[Vector, Linear, Linear]:
+    """δ′(Z̄; H), its Jacobian in H and the transpose of that, for Gauss–Newton."""
     xp = namespace(H)
     turned, diagonals = frame.diagonalise(H, 0)
     weights = [
