@@ -58,6 +58,7 @@ def nsd_second_derivative(Z: Square, H: Square, W: Square, *, rtol: float | None
 
 
 def zero_tolerance(dtype: jnp.dtype, rtol: float | None = None) -> float:
+    """The relative size below which an eigenvalue counts as zero: `rtol`, or by default eps^(2/3)."""
     return epsilon(dtype) ** (2 / 3) if rtol is None else check_tolerance(rtol, "rtol")
 
 
@@ -98,11 +99,16 @@ def curvature(
     Θ is `weighted` plus Π₊′(H₀₀; ·) on the null block. `H00_positive` is Π₊(H₀₀).
     """
     xp = namespace(values)
-    plus, zero, minus = values > 0, values == 0, values < 0
-    row, column, inverse = values[..., :, None], values[..., None, :], ratio(1.0, xp.abs(values))
+    plus = values > 0
+    zero = values == 0
+    minus = values < 0
+    row = values[..., :, None]
+    column = values[..., None, :]
+    inverse = ratio(1.0, xp.abs(values))
     G = _over_gaps(values, H, D)
     K, L = (inverse[..., :, None] * submatrix(H, rows, zero) for rows in (plus, minus))
-    K, L = K - inverse[..., :, None] * _times(D, K), L + inverse[..., :, None] * _times(D, L)
+    K = K - inverse[..., :, None] * _times(D, K)
+    L = L + inverse[..., :, None] * _times(D, L)
     # The blocks of N and of L − K do not overlap, so each product yields several of the paper's sums.
     N = G + G.mT + K
     NH = matmul(N, H)
@@ -163,6 +169,8 @@ def _second(Z: Matrices, H: Matrices, W: Matrices, rtol: float) -> Matrices:
 
 
 def _differentiable(formula: Callable, smooth: Callable) -> Callable:
+    """A derivative's `formula`, made differentiable through `smooth` wherever Z is nonsingular."""
+
     def model(rtol: float, Z: Matrices, *directions: Matrices) -> Matrices:
         singular = (_decompose(*held((Z, rtol)))[0] == 0).any()
         return smooth_unless(singular, functools.partial(formula, held(rtol)), smooth, Z, *directions)
@@ -177,7 +185,8 @@ def _first_formula(rtol: float, Z: Matrices, H: Matrices) -> Matrices:
 
 def _second_formula(rtol: float, Z: Matrices, H: Matrices, W: Matrices) -> Matrices:
     values, Q = _decompose(Z, rtol)
-    H, W = symmetrise(to_basis(Q, H)), to_basis(Q, W)
+    H = symmetrise(to_basis(Q, H))
+    W = to_basis(Q, W)
     # The padding joins the null space of H₀₀, where it meets only the padding of V₀.
     inner_values, U = eigh(null_block(values, held(H)))
     inner_values = snap(inner_values, rtol * jnp.linalg.norm(held(H), axis=(-2, -1))[..., None])
