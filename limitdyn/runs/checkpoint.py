@@ -30,7 +30,7 @@ _PLAIN = "ADMM"
 
 @dataclasses.dataclass
 class Checkpoint:
-    """One file. The last good version stays in place until a new one is complete."""
+    """The file that holds a run's state. The last good version stays in place until a new one is complete."""
 
     path: Path
     task: Task
@@ -38,7 +38,7 @@ class Checkpoint:
 
     @functools.cached_property
     def identity(self) -> dict[str, str]:
-        """What must not change between a run and its resumption. The tolerance and the length may."""
+        """Digests of what must not change between a run and its resumption. The tolerance and length may."""
         settings = self.task.settings
         rule = settings.rule
         numbers = [sampled(rule.schedule)] if isinstance(rule, Scheduled) else jax.tree.leaves(rule)
@@ -100,16 +100,21 @@ class Checkpoint:
         return records
 
     def _units(self, task: Task, saved: Arrays) -> Equilibration:
-        """Those of the saved points. A checkpoint without them dates from before outliers were set aside."""
+        """The units of the saved points.
+
+        A checkpoint without any dates from before outliers were set aside.
+        """
         if any(name.startswith("['units']") for name in saved):
             return self._filled({"units": task.settings.units}, saved)["units"]
         return to_numpy(equilibrate(task.sdp, swept=False))
 
     def _filled(self, fresh: Any, saved: Arrays) -> Any:
+        """The tree `fresh`, with each leaf replaced by the saved array of its name."""
         leaves = [self._leaf(name, np.asarray(like), saved) for name, like in named_leaves(fresh).items()]
         return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
     def _changes(self, header: dict) -> list[str]:
+        """The names of the parts of `identity` in which a stored run differs from this one."""
         saved = _identity(header)
         return [name for name in self.identity if saved.get(name) != self.identity[name]]
 
@@ -123,7 +128,10 @@ class Checkpoint:
 
 
 def _with_projectors(saved: Arrays, fresh: Arrays) -> Arrays:
-    """Before blocks were pooled, each order had a projector. A fresh state does as well as its own."""
+    """The saved arrays, with fresh states for the projectors if the saved ones do not fit.
+
+    Before blocks were pooled, each order had a projector. A fresh state does as well as the old one.
+    """
     old, new = (
         {name: part.shape for name, part in arrays.items() if "projector_states" in name}
         for arrays in (saved, fresh)
@@ -132,7 +140,10 @@ def _with_projectors(saved: Arrays, fresh: Arrays) -> Arrays:
 
 
 class _OfAnyOptions(Checkpoint):
-    """Reads the point of a run whose options are not known. What does not fit is left as it starts."""
+    """A checkpoint whose run's options are not known, read for its point.
+
+    What does not fit is left as it starts.
+    """
 
     def _changes(self, header: dict) -> list[str]:
         return []
@@ -143,7 +154,10 @@ class _OfAnyOptions(Checkpoint):
 
 
 def stored_solution(path: Path, sdp: SDP) -> Solution:
-    """Where the run in a checkpoint stands. After options that change the iterate's meaning, it is poor."""
+    """The point that the run in a checkpoint has reached.
+
+    It is poor if the run had options that change the iterate's meaning.
+    """
     if not is_checkpoint_of(path, sdp):
         raise InputError(f"{path} belongs to a run with a different problem")
     task, first = prepare(sdp, method=str(stored_method(path)))
@@ -171,8 +185,5 @@ def problem_digest(sdp: SDP) -> str:
 
 
 def _identity(header: dict) -> dict[str, str]:
-    return {
-        "method": "admm",
-        "splitting": _PLAIN,
-        **header.get("identity", {}),
-    }  # all that version 1 began with
+    """The identity in a header. One without a method or a splitting is of plain ADMM, as version 1 began."""
+    return {"method": "admm", "splitting": _PLAIN, **header.get("identity", {})}

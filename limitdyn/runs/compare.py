@@ -61,7 +61,8 @@ def compare(
         progress: show a progress bar.
         options: those of `run` for all methods, such as `tol` and `time_limit`. A method's own come first.
     """
-    sources, chosen = named_problems(problems), _checked(methods, options)
+    sources = named_problems(problems)
+    chosen = _checked(methods, options)
     if not all(isinstance(source, SDP) for source in sources.values()):
         working_dtype(dtype=np.float64)  # or every file would be unreadable for the same reason
     rows: list[Row] = []
@@ -84,7 +85,8 @@ def _checked(methods: Any, shared: dict[str, Any]) -> dict[str, dict[str, Any]]:
         raise InputError(
             'methods must map names to options, as in {"plain": {}, "fast": {"accelerate": True}}'
         )
-    probe, chosen = sdp1(dtype=working_dtype()).sdp, {}
+    probe = sdp1(dtype=working_dtype()).sdp
+    chosen = {}
     for name, own in methods.items():
         if not isinstance(name, str) or not isinstance(own, Mapping):
             raise InputError(f"a method is a name in text with a dict of options, not {name!r}: {own!r}")
@@ -175,7 +177,10 @@ class _Problem:
 
 
 def _timed_run(sdp: SDP, model: ModelView | None, options: Options) -> Run:
-    """It writes no checkpoints, whose time would count, and gets new arrays, so no presolve is remembered."""
+    """A run with its times, and any model's objective, in its report.
+
+    It writes no checkpoints, whose time would count, and gets new arrays, so no presolve is remembered.
+    """
     fresh = jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=False), sdp)
     with stopwatch() as times:
         run = beside_inputs(run_job)(fresh, options)
@@ -196,6 +201,7 @@ def _identity(sdp: SDP, model: ModelView | None, options: dict[str, Any]) -> str
 
 
 def _stored(folder: Path, identity: str | None) -> dict[str, Any]:
+    """The report of a stored run, which must have this identity."""
     report = read_json(folder / REPORT)
     if report.get("comparison", {}).get("identity") != identity:
         raise InputError(
@@ -206,7 +212,8 @@ def _stored(folder: Path, identity: str | None) -> dict[str, Any]:
 
 
 def _row(report: Mapping[str, Any]) -> Row:
-    status, own = report["status"], report["comparison"]
+    status = report["status"]
+    own = report["comparison"]
     of_model = report["model_objective"]
     return Row(
         problem=report["problem"],
@@ -227,7 +234,7 @@ def _failure(problem: str, method: str, status: str, reason: str) -> Row:
 
 
 def _finite(value: float | None) -> float | None:
-    """As JSON has it, so that a stored row equals a new one."""
+    """`value`, or None if it is not finite. JSON has it so, and a stored row must equal a new one."""
     return value if value is not None and math.isfinite(value) else None
 
 

@@ -18,9 +18,14 @@ from ..base.files import atomic
 from ..base.status import is_infeasible
 from ..base.text import printable
 
-ERROR, UNREADABLE, INTERRUPTED = "error", "unreadable", "interrupted"  # the statuses of rows without a run
+# The statuses of rows without a run.
+ERROR = "error"
+UNREADABLE = "unreadable"
+INTERRUPTED = "interrupted"
+
 SHIFTS = {"seconds": 1.0, "iterations": 10.0}  # by default, differences far below these hardly count
-_LEAST = {"seconds": 1e-6, "iterations": 1.0}  # a ratio needs a cost, also where presolve left nothing to do
+# A ratio needs a cost, also where presolve left nothing to do.
+_LEAST_COSTS = {"seconds": 1e-6, "iterations": 1.0}
 _PENALTY = 2.0  # times the dearest run, so that a failure is worse than any success
 _FORMULA = "=+-@"  # the signs with which a spreadsheet's formula can begin
 _FORMATS = {"iterations": "d", "seconds": ".3f", "compile_seconds": ".3f", "objective": ".9g", "r_max": ".1e"}
@@ -116,7 +121,8 @@ class Comparison:
             file.write(text.getvalue().encode())
 
     def __repr__(self) -> str:
-        runs, summary = self._runs(), self._summary()
+        runs = self._runs()
+        summary = self._summary()
         parts = _aligned(runs, 3), "\n".join(self._reasons()), f"{_MEANS}\n{_aligned(summary, 1)}"
         return "\n\n".join(filter(None, parts))
 
@@ -136,8 +142,9 @@ class Comparison:
             if row["status"] not in (UNREADABLE, INTERRUPTED):
                 problems.setdefault(row["problem"], {})[row["method"]] = row
         whole = [runs for runs in problems.values() if runs.keys() >= set(self.methods)]
-        rows, shape = [runs[method] for runs in whole for method in self.methods], (-1, len(self.methods))
-        costs = np.maximum(np.array([row[by] for row in rows], float), _LEAST[by])
+        rows = [runs[method] for runs in whole for method in self.methods]
+        shape = (-1, len(self.methods))
+        costs = np.maximum(np.array([row[by] for row in rows], float), _LEAST_COSTS[by])
         return costs.reshape(shape), np.array([is_solved(row["status"]) for row in rows], bool).reshape(shape)
 
     def _runs(self) -> Cells:
@@ -147,7 +154,8 @@ class Comparison:
 
     def _summary(self) -> Cells:
         solved = self._costs("seconds")[1]
-        seconds, iterations = self.means("seconds"), self.means("iterations")
+        seconds = self.means("seconds")
+        iterations = self.means("iterations")
         body = [
             [printable(name), f"{count} of {len(solved)}", f"{iterations[name]:.1f}", f"{seconds[name]:.3f}"]
             for name, count in zip(self.methods, solved.sum(axis=0), strict=True)
@@ -155,7 +163,7 @@ class Comparison:
         return [["method", "solved", "iterations", "seconds"], *body]
 
     def _reasons(self) -> list[str]:
-        """Those that the status does not tell. A problem that cannot be read has one for all methods."""
+        """The reasons that the statuses do not tell. An unreadable problem has one for all methods."""
         notes = [
             f"{row['problem']}{', ' + row['method'] if row['status'] == ERROR else ''}: {row['reason']}"
             for row in self.rows
@@ -173,6 +181,7 @@ def _shown(key: str, value: Any) -> str:
 
 
 def _inert(value: Any) -> Any:
+    """A value for a CSV, with a ' before text that a spreadsheet would run as a formula."""
     if not isinstance(value, str):
         return value
     text = printable(value)
@@ -180,7 +189,7 @@ def _inert(value: Any) -> Any:
 
 
 def _aligned(cells: Cells, words: int) -> str:
-    """The first `words` columns are set left, and the numbers right."""
+    """The table as text. The first `words` columns are set left, and the numbers right."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     specs = [f"{'<' if index < words else '>'}{width}" for index, width in enumerate(widths)]
     return "\n".join("  ".join(map(format, row, specs)) for row in cells)

@@ -20,13 +20,16 @@ from ..formats.load import as_problem
 from ..problem.blocks import Matrix
 from ..problem.sdp import SDP, stack_problems
 
-_NUMBERS, MATRICES = ("sigma", "tol", "t"), ("init", "H", "C")
+_NUMBERS = ("sigma", "tol", "t")
+MATRICES = ("init", "H", "C")
 _SETTINGS = "method", "accelerate", "projection"  # each value is another program
 DATA_AXES = "problem", "C", "b"  # those along which the problem changes
 AXES = (*_NUMBERS, *MATRICES, "b", "splitting", *_SETTINGS, "problem")
 
 
 class Grid(eqx.Module):
+    """The part of a sweep that one program runs: `stacks` of values along its axes, and `constants`."""
+
     sdp: SDP
     around: tuple | None
     stacks: dict[str, Any]
@@ -75,7 +78,10 @@ class Grid(eqx.Module):
         return {"sdp": sdp.replace(C=values.pop("C", None), b=values.pop("b", None)), **values}
 
     def _start(self, around: tuple, sigma: Scalar, offset: Vector) -> Vector:
-        """A transported start has the X and S that the offset gives at σ = 1."""
+        """The start X − σS + `offset`.
+
+        If transported, it has instead the X and S that the offset gives at σ = 1.
+        """
         X, S = around
         if not self.transport:
             return X - sigma * S + offset
@@ -88,7 +94,8 @@ def named_axes(axes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]
     """The values along each axis, and their labels: a mapping's keys, problems' names, or the values."""
     if not isinstance(axes, Mapping):
         raise InputError('axes must map names to lists of values, as in {"sigma": [0.1, 1, 10]}')
-    values, labels = dict(axes), dict(axes)
+    values = dict(axes)
+    labels = dict(axes)
     for name, axis in axes.items():
         if isinstance(axis, Mapping):
             labels[name] = list(axis)
@@ -120,7 +127,7 @@ def _is_data(value: Any) -> bool:
 
 
 def _can_stack(name: str, values: Any) -> bool:
-    """Rules and splittings can, if they differ only in their numbers."""
+    """Whether an axis's values can be stacked. Rules and splittings can, if they differ only in numbers."""
     if name not in ("sigma", "splitting"):
         return name not in _SETTINGS
     kinds = {(jax.tree.structure(value), *map(np.shape, jax.tree.leaves(value))) for value in values}
@@ -173,7 +180,7 @@ def _stack(name: str, values: Any, sdp: SDP) -> Any:
 
 
 def _flat(matrix: Matrix, name: str, sdp: SDP) -> np.ndarray:
-    """A matrix that is not finite becomes all NaN, so that its own runs fail and no others."""
+    """A checked flat matrix. One that is not finite becomes all NaN, so its own runs fail and no others."""
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(matrix)):
         return np.full(sdp.layout.size, np.nan)
     return sdp.layout.checked(matrix, name)

@@ -25,7 +25,7 @@ from .prediction import PREDICTED, Prediction
 
 SWEEP = "sweep.npz"
 _FAILED = "not converged"
-_WIDE = 50  # the ratio of its ends beyond which an axis is logarithmic
+_LOG_AXIS_RATIO = 50  # the ratio of its ends beyond which an axis is logarithmic
 _STEPS = "dX", "dS", "dZ", "angle"  # which a history has, and a solution lacks
 
 
@@ -125,7 +125,10 @@ class Sweep:
         return self._titled(self.solution.plot(*names, ax=ax, labels=keys if self.axes else None))
 
     def save(self, folder: str | os.PathLike, *, overwrite: bool = False) -> None:
-        """For `load_sweep`. Axes of problems, rules and splittings are kept as their descriptions."""
+        """Store the sweep for `load_sweep`.
+
+        Axes of problems, rules and splittings are kept as descriptions.
+        """
         path = Path(folder).expanduser() / SWEEP
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists; overwrite=True replaces it")
@@ -146,7 +149,7 @@ class Sweep:
         drawing.rings(ax, x, np.reshape(predicted, (-1, len(x))), "predicted by φ")
         if not numeric:
             drawing.name_ticks(ax.xaxis, self._labels(first))
-        elif 0 < _WIDE * x.min() < x.max():
+        elif 0 < _LOG_AXIS_RATIO * x.min() < x.max():
             ax.set_xscale("log")
         heights = np.concatenate([values[self._failed] for values in series.values()])
         drawing.crosses(ax, np.tile(x[self._failed[0]], len(series)), heights, _FAILED)
@@ -154,6 +157,7 @@ class Sweep:
 
     @property
     def _failed(self) -> tuple[np.ndarray, ...]:
+        """The indices of the runs that missed their tolerance. A run of fixed length had none to miss."""
         status = self.solution.status
         return np.nonzero((status != "converged") & ~((status == "max_iters") & self.fixed_length))
 
@@ -194,6 +198,7 @@ def _symbol(name: str) -> str:
 
 
 def label_of(value: Any, position: int) -> str:
+    """A short label for a value on an axis, or its position if it has no better one."""
     if _is_number(value) or isinstance(value, str | bool):
         return value if isinstance(value, str) else shown(value)
     fields = vars(value) if isinstance(value, eqx.Module) else {}
@@ -218,11 +223,13 @@ def _same(value: Any, label: Any) -> bool:
 
 
 def write_sweep(sweep: Sweep, path: Path, identity: str | None) -> None:
-    arrays, X = named_leaves(sweep.solution), sweep.solution.X
+    arrays = named_leaves(sweep.solution)
+    X = sweep.solution.X
     labels: dict[str, list[str] | None] = {}
     for name, values in sweep.axes.items():
         if all(eqx.is_array_like(value) for value in values):
-            arrays[f"axis.{name}"], labels[name] = np.asarray(values), None
+            arrays[f"axis.{name}"] = np.asarray(values)
+            labels[name] = None
         else:
             labels[name] = [label_of(value, position) for position, value in enumerate(values)]
     blocks = X.layout.blocks if isinstance(X, BlockMatrix) else None
@@ -244,7 +251,7 @@ def load_sweep(folder: str | os.PathLike) -> Sweep:
 
 
 def solution_from(arrays: Mapping[str, np.ndarray], blocks: Any) -> Solution:
-    """The inverse of `named_leaves`."""
+    """The solution whose arrays `named_leaves` listed."""
 
     def part(name: str) -> Any:
         return arrays[name] if name in arrays else BlockMatrix(arrays[f"{name}.flat"], Layout.of(blocks))

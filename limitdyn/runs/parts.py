@@ -21,7 +21,7 @@ from .lock import locked
 
 @dataclasses.dataclass(frozen=True)
 class Parts:
-    """Without a folder nothing is stored."""
+    """The stored chunks of one sweep, tied to its `inputs`. Without a folder nothing is stored."""
 
     folder: Path | None
     inputs: Any
@@ -60,12 +60,20 @@ class Parts:
 
 
 def _unfactored(part: Any) -> Any:
-    """The factor of 𝒜𝒜* is no part of a problem's identity: its last digits depend on the processor."""
+    """An SDP's fields without its factor of 𝒜𝒜*, for a digest.
+
+    Anything else stays as it is. The factor is no part of a problem's identity: its last digits depend on the
+    processor.
+    """
     return vars(part) | {"gram": None} if isinstance(part, SDP) else part
 
 
 @contextlib.contextmanager
 def parts_in(out: str | os.PathLike | None, resume: bool, overwrite: bool, inputs: Any) -> Iterator[Parts]:
+    """The parts in a sweep's folder, which is locked meanwhile.
+
+    An earlier sweep in it is resumed, cleared, or else protected.
+    """
     if resume and (overwrite or out is None):
         raise InputError("resume needs the sweep's folder in out, and no overwrite")
     if out is None:

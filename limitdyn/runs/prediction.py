@@ -26,7 +26,10 @@ Figures = dict[str, float]
 
 @dataclasses.dataclass
 class Prediction:
-    """The arguments of a sweep. Compiling φ takes seconds, so it waits until a cell is asked for."""
+    """The predictions for a sweep with these arguments.
+
+    Compiling φ takes seconds, so each waits until its cell is asked for.
+    """
 
     axes: dict[str, Any]
     constants: dict[str, Any]  # with the problem and the options
@@ -37,7 +40,8 @@ class Prediction:
 
     def at(self, cells: np.ndarray, field: str) -> np.ndarray:
         """The field in the cells with these numbers. It is NaN, with a warning, where φ does not apply."""
-        values, reasons = np.full(cells.shape, np.nan), []
+        values = np.full(cells.shape, np.nan)
+        reasons = []
         for place, number in np.ndenumerate(cells):
             indices = np.unravel_index(number, tuple(map(len, self.axes.values())))
             cell = dict(zip(self.axes, indices, strict=True))
@@ -65,7 +69,8 @@ class Prediction:
         return self._drifts[key]
 
     def _point(self, cell: dict[str, Any]) -> KKTPoint:
-        key, given = tuple(map(cell.get, DATA_AXES)), self._given(cell)
+        key = tuple(map(cell.get, DATA_AXES))
+        given = self._given(cell)
         if key not in self._points:
             sdp: SDP = given["problem"].factored().replace(C=given.get("C"), b=given.get("b"))
             self._points[key] = KKTPoint(sdp, self.around[0], self.around[1], throw=False)
@@ -73,10 +78,14 @@ class Prediction:
 
 
 def _figures(point: KKTPoint, given: dict[str, Any], transport: bool) -> Figures:
-    """The steps are in the units of the history. Scaling keeps the first X and S, and changes σ."""
+    """φ's prediction of each field at t = 1, with the steps in the units of the history.
+
+    Scaling keeps the first X and S, and changes σ.
+    """
     if given.get("method", "admm") != "admm" or given.get("accelerate"):
         raise InputError('it describes the method "admm" without acceleration')
-    sigma, H = given["sigma"], given["H"]
+    sigma = given["sigma"]
+    H = given["H"]
     if not transport:
         point = point.with_sigma(sigma, H)[0]
     scaling = scaling_on_host(point.sdp, given.get("scale", True))

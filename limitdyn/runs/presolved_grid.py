@@ -29,6 +29,7 @@ class PresolvedGrid:
 
     @functools.cached_property
     def reduced(self) -> Grid:
+        """The grid cut down to the invariant blocks, if there are any."""
         if self._blocks is None:
             return self.grid
         kept = self._blocks.restriction
@@ -84,7 +85,8 @@ class PresolvedGrid:
         )
 
     def _padded(self, part: Solution, blocks: InvariantBlocks) -> Solution:
-        kept, sdp = blocks.restriction, blocks.sdp
+        kept = blocks.restriction
+        sdp = blocks.sdp
 
         def matrix(reduced: Any) -> Any:
             whole = np.zeros((len(part.y), sdp.layout.size), sdp.dtype)

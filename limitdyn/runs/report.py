@@ -20,6 +20,8 @@ class StepReport(TypedDict):
 
 
 class RunReport(TypedDict):
+    """The JSON report of a run."""
+
     problem: str
     n: int
     m: int
@@ -50,7 +52,9 @@ class RunReport(TypedDict):
 
 def run_report(name: str, method: str, leg: Leg, seconds: float, model: ModelView | None) -> RunReport:
     """The report of a job whose result came from this leg. Its sizes are those of the user's problem."""
-    engine, solution, status = leg.engine, leg.solution, leg.status
+    engine = leg.engine
+    solution = leg.solution
+    status = leg.status
     task = engine.presolved.task
     sdp = task.sdp
     side = leg.result.side

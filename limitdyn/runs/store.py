@@ -20,7 +20,10 @@ from ..problem.origin import Variables
 from ..solving import door
 from .lock import locked
 
-REPORT, SOLUTION, HISTORY, FIGURE = "report.json", "solution.npz", "history.npz", "figure.png"
+REPORT = "report.json"
+SOLUTION = "solution.npz"
+HISTORY = "history.npz"
+FIGURE = "figure.png"
 MAIN = "checkpoint.npz"
 RAMP, AHEAD, ESCAPE, FACE = "ramp", "ahead", "escape", door.FACE  # a diagnosis's phases after its main run
 _LATER = *door.LATER_LEGS, RAMP, AHEAD, ESCAPE
@@ -112,9 +115,10 @@ def holds_diagnosis(out: str | os.PathLike) -> bool:
 
 
 def save_run(run: Run, folder: Path, layout: Layout) -> None:
-    """All files are written before any replaces an old one, and the report comes last.
+    """Store a run in its folder.
 
-    So a folder with a report holds the arrays that belong to it.
+    All files are written before any replaces an old one, and the report comes last. So a folder with a report
+    holds the arrays that belong to it.
     """
     staged = {name: folder / f"{name}.new" for name in (SOLUTION, HISTORY, REPORT)}
     header: dict[str, Any] = {
@@ -157,11 +161,9 @@ def load_run(folder: str | os.PathLike) -> Run:
     folder = Path(folder).expanduser()
     if not (folder / REPORT).exists() and (folder / MAIN).exists():
         raise StorageError(f"{folder} holds only the checkpoint of an unfinished run; resume it first")
-    report, (header, arrays), (_, series) = (
-        read_json(folder / REPORT),
-        read_archive(folder / SOLUTION),
-        read_archive(folder / HISTORY),
-    )
+    report = read_json(folder / REPORT)
+    header, arrays = read_archive(folder / SOLUTION)
+    _, series = read_archive(folder / HISTORY)
     layout = Layout.of(header["blocks"])
 
     def part(prefix: str) -> dict[str, np.ndarray]:
@@ -180,9 +182,7 @@ def load_run(folder: str | os.PathLike) -> Run:
     )
     ramp, escape = (History(**part(name)) if part(name) else None for name in ("ramp", "escape"))
     del report["format_version"]
-    shapes, tables = (
-        tuple(map(tuple, header.get("shapes", ()))),
-        {name: part(name) or None for name in _TABLES},
-    )
+    shapes = tuple(map(tuple, header.get("shapes", ())))
+    tables = {name: part(name) or None for name in _TABLES}
     variables = Variables(arrays["variables.x"], arrays["variables.y"], shapes) if shapes else None
     return Run(solution, report, ramp, escape, variables=variables, **tables)

@@ -73,7 +73,8 @@ def sweep(
         options: the other options of `solve`.
     """
     check_positive(memory, "memory")
-    max_iters, records = check_count(max_iters, "max_iters"), check_count(records, "records", least=1)
+    max_iters = check_count(max_iters, "max_iters")
+    records = check_count(records, "records", least=1)
     options = {"max_iters": max_iters, "stride": max(1, math.ceil(max_iters / records)), **options}
     options |= {"transport": True} if transport else {}  # stored sweeps are known by their options
     if isinstance(sdp, str | os.PathLike):
@@ -83,7 +84,8 @@ def sweep(
     sdp = sdp.factored() if sdp is not None and getattr(options.get("splitting"), "uses_solve", True) else sdp
     apart, sections = sections_of(sdp, axes, around, options)
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), ("cells",))
-    total, silent = math.prod(map(len, axes.values())), not progress or jax.process_index() > 0
+    total = math.prod(map(len, axes.values()))
+    silent = not progress or jax.process_index() > 0
     inputs = sdp, [(name, list(values)) for name, values in axes.items()], around, options
     described: dict = _description(sdp, axes, around, options) | {"axes": labels, "name": name}
     with parts_in(out, resume, overwrite, inputs) as parts:
@@ -126,7 +128,9 @@ def _run(
     lanes = PresolvedGrid(grid, options)
     data = jax.tree.map(lambda leaf: _place(np.asarray(leaf), mesh, PartitionSpec()), lanes.reduced)
     compiled, chunk, used = _compile(data, options, mesh, memory)
-    stored, results, start = dict(parts.stored(section)), None, 0
+    stored = dict(parts.stored(section))
+    results = None
+    start = 0
     while start < grid.size:
         part = stored.pop(start, None)
         if part is None:
@@ -148,13 +152,12 @@ def _gathered(solutions: Sequence[Solution], axes: Mapping[str, Any], apart: lis
     """The sections as one, with its dimensions in the order of `axes`. Methods differ in their records."""
     if not apart:
         return solutions[0]
-    order, lengths = (
-        [*apart, *(name for name in axes if name not in apart)],
-        [len(axes[name]) for name in apart],
-    )
+    order = [*apart, *(name for name in axes if name not in apart)]
+    lengths = [len(axes[name]) for name in apart]
 
     def gather(*leaves: np.ndarray) -> np.ndarray:
-        blank, shape = np.nan if leaves[0].dtype.kind == "f" else 0, max(leaf.shape for leaf in leaves)
+        blank = np.nan if leaves[0].dtype.kind == "f" else 0
+        shape = max(leaf.shape for leaf in leaves)
         whole = np.full((len(leaves), *shape), blank, leaves[0].dtype)
         for index, leaf in enumerate(leaves):
             whole[index][tuple(map(slice, leaf.shape))] = leaf
@@ -179,7 +182,10 @@ def _to_host(solution: Solution) -> Solution:
 
 @functools.partial(jax.jit, static_argnames=("options", "mesh"))
 def _solve_cells(grid: Grid, cells: Int[Array, " chunk"], options: tuple, mesh: Mesh) -> Solution:
-    """Each device runs a loop of its own, so none waits for another at every iteration."""
+    """The solutions in these cells.
+
+    Each device runs a loop of its own, so none waits for another at every iteration.
+    """
 
     def local(grid: Grid, cells: Array) -> Solution:
         return jax.vmap(lambda cell: solve(**grid.cell(cell), **dict(options)))(cells)
@@ -191,7 +197,8 @@ def _solve_cells(grid: Grid, cells: Int[Array, " chunk"], options: tuple, mesh: 
 
 def _compile(grid: Grid, options: dict, mesh: Mesh, memory: float) -> tuple[Any, int, int]:
     """The compiled chunk, its number of runs, and its bytes on a device."""
-    sdp, records = grid.sdp, math.ceil(options["max_iters"] / options["stride"])
+    sdp = grid.sdp
+    records = math.ceil(options["max_iters"] / options["stride"])
     method = options.get("method", "admm")
     numbers = (
         (_WORKING_COPIES + 50 * bool(options.get("accelerate") or method == "auto"))
