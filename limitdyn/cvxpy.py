@@ -50,10 +50,12 @@ _STATUSES = {
 
 
 class _UnknownOption(InputError, TypeError):
-    """An unknown keyword is a TypeError anywhere else."""
+    """An unknown keyword. It is also a TypeError, as it would be anywhere else."""
 
 
 class _Unsolved(SolverError):
+    """A run ended with a status for which CVXPY has no true word. The error carries its `solution`."""
+
     def __init__(self, solution: Solution):
         super().__init__(
             f"limitdyn ended at r_max {solution.r_max:.1e} and r_local {solution.r_local:.1e}. "
@@ -62,7 +64,10 @@ class _Unsolved(SolverError):
         self.solution = solution
 
     def __reduce__(self) -> tuple:
-        """A pool's worker sends its errors by pickle, which would call `__init__` with the message."""
+        """Pickle by the solution.
+
+        A pool's worker pickles its errors, and the default would pass the message.
+        """
         return type(self), (self.solution,)
 
 
@@ -85,7 +90,7 @@ class Solver(Interface):
         self.options = _checked(options)
 
     def __eq__(self, other: object) -> bool:
-        """CVXPY forgets a problem's warm start when its solver changes."""
+        """Whether two solvers have the same options. CVXPY forgets a warm start when the solver changes."""
         if not isinstance(other, Solver) or self.options.keys() != other.options.keys():
             return False
         pairs = ((value, other.options[name]) for name, value in self.options.items())
@@ -139,7 +144,7 @@ class _Answer(NamedTuple):
 
 
 def _translated(data: dict, dtype: Any, options: Options) -> Translation:
-    """The model as it is written for plain ADMM, and for a checkpoint or a start of that SDP's."""
+    """The translation to run. It is as written for plain ADMM, and for a checkpoint or start of that SDP."""
     if options.method == "admm":
         return Translation.as_written(data, dtype)
     balanced = Translation.balanced(data, dtype)
@@ -247,7 +252,7 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _options(given: dict[str, Any]) -> Options:
-    """A run that is resumed keeps the method that began it."""
+    """The options of a run from the given keywords. A run that is resumed keeps the method that began it."""
     resumed = given.get("resume") and given.get("out")
     stored = stored_method(Path(given["out"]).expanduser() / MAIN) if resumed else None
     method = stored or method_for(given)
@@ -255,7 +260,11 @@ def _options(given: dict[str, Any]) -> Options:
 
 
 def _judged(sdp: SDP, options: Options, result: Run) -> tuple[str, Solution]:
-    """A ray along which the objective falls shows unboundedness only if some point is feasible."""
+    """CVXPY's status for a run, and the solution behind it. It raises `_Unsolved` if there is none.
+
+    A ray along which the objective falls shows unboundedness only if some point is feasible, so a second run
+    looks for one.
+    """
     status = _status(sdp, result)
     if status is None:
         raise _Unsolved(result.solution)
@@ -285,7 +294,10 @@ def _status(sdp: SDP, result: Run) -> str | None:
 
 
 def _status_on_face(sdp: SDP, report: Mapping[str, Any]) -> str | None:
-    """The model's variables are the side of S. X tells of them only if they have an interior."""
+    """CVXPY's word for a run that ended on a face, if it has a true one.
+
+    The model's variables are the side of S. X tells of them only if they have an interior.
+    """
     solved = report["status"] == "solved_on_face"
     if report["face_side"] == "S":
         return settings.OPTIMAL if solved else settings.INFEASIBLE

@@ -27,6 +27,8 @@ class Count(click.ParamType):
 
 
 def _together(*options: Callable) -> Callable:
+    """One decorator that applies several of click's options, which the help lists in this order."""
+
     def decorate(command: Callable) -> Callable:
         for option in reversed(options):
             command = option(command)
@@ -91,7 +93,7 @@ def of_run(max_iters: int, tol: str) -> Callable:
 
 
 def with_splitting(splitting: str, step: float, relaxation: float | None, **options: Any) -> dict[str, Any]:
-    """The options, with those three as one `Splitting`."""
+    """The options, with `splitting`, `step` and `relaxation` made into one `Splitting`."""
     if relaxation is not None and splitting != "admm":
         raise InputError("--relaxation is for --splitting admm")
     return options | {

@@ -88,9 +88,13 @@ class Layer:
         self.options = _checked(options)
 
     def __call__(self, *values: Any) -> Values:
-        """Where there is no solution the variables are NaN. A run that `max_iters` cuts short keeps them."""
+        """The model's variables at these values of its parameters.
+
+        Where there is no solution they are NaN. A run that `max_iters` cuts short keeps them.
+        """
         result = self._result(values, self.options, only_variables=True)
-        solution, xp = result.solution, namespace(result.objective)
+        solution = result.solution
+        xp = namespace(result.objective)
         solved = solution.status == "converged"
         solved |= (solution.status == "no_progress") & _is_close(solution, self.options)
         if not is_traced(solution) and solution.status == "solved_on_face":
@@ -105,11 +109,17 @@ class Layer:
         return tuple(moving_like(xp.where(solved, value, np.nan), value) for value in result.variables)
 
     def solve(self, *values: Any, **options: Any) -> LayerResult:
-        """With the status and the objective. Keywords, such as `init`, replace the layer's own."""
+        """The variables with their status and objective.
+
+        Keywords, such as `init`, replace the layer's own.
+        """
         return self._result(values, self.options | _checked(options), only_variables=False)
 
     def _result(self, values: Sequence[Any], options: dict[str, Any], only_variables: bool) -> LayerResult:
-        """With `only_variables`, its status is never `no_derivative`, which takes a backward pass to find."""
+        """The result of one run at these values of the parameters.
+
+        With `only_variables`, its status is never `no_derivative`, which takes a backward pass to find.
+        """
         if len(values) != len(self.parameters):
             names = ", ".join(parameter.name() for parameter in self.parameters)
             raise InputError(
@@ -185,12 +195,16 @@ def _never_stops(options: dict[str, Any]) -> bool:
 
 
 def _shaped(flat: Any, variable: cp.Variable) -> Any:
-    """A Hermitian matrix of order one is complex too, though nothing imaginary enters it."""
+    """A variable's value from its entries by columns.
+
+    A Hermitian matrix of order one is complex too, though nothing imaginary enters it.
+    """
     value = flat.reshape(variable.shape[::-1]).T
     return value + 0j if variable.is_complex() else value
 
 
 def _listed(given: Any, known: list, kind: type) -> tuple:
+    """`given` as a tuple, once it is checked to list distinct leaves of this `kind` among the `known`."""
     noun = kind.__name__.lower()
     if not isinstance(given, Sequence) or not all(isinstance(leaf, kind) for leaf in given):
         raise InputError(f"{noun}s must be a list of CVXPY {kind.__name__}s")
