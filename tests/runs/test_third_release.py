@@ -2,7 +2,8 @@
 
 That release had no presolve, so its checkpoints must resume with none, on problems that presolve reduces.
 `split` has invariant blocks, the sieve reduces `sieved`, `band` is tridiagonal of order 64, and `free` has
-dependent free variables.
+dependent free variables. That release tied a sweep to the bits of its factor of 𝒜𝒜*, so the sweeps are of
+`split-cut` and `sieved-cut`, whose factor is the identity on every processor.
 """
 
 import pytest
@@ -73,9 +74,9 @@ def test_a_diagnosis_resumes_with_its_ramp(tmp_path):
 @pytest.mark.parametrize(
     ("case", "name", "options", "rtol"),
     [
-        ("sweep", "split", BY_ADMM, 1e-9),
-        ("sweep-unfinished", "split", BY_ADMM, 1e-9),
-        ("sweep-newton-unfinished", "sieved", BY_NEWTON, 1e-5),
+        ("sweep", "split-cut", BY_ADMM, 1e-9),
+        ("sweep-unfinished", "split-cut", BY_ADMM, 1e-9),
+        ("sweep-newton-unfinished", "sieved-cut", BY_NEWTON, 1e-5),
     ],
 )
 def test_a_sweep_resumes(tmp_path, case, name, options, rtol):
