@@ -1,7 +1,7 @@
 """The cones of CVXPY's conic form, and the rotated cones that it writes as second-order ones.
 
 CVXPY writes t ≥ ‖x‖² as the cone (1 + t, 1 − t, 2x). There a t far from one is lost in rounding or within the
-tolerance, and no rescaling of rows can help. The same cone as (1, 2t, 2x), with 2αβ ≥ ‖u‖², keeps the 1 and
+tolerance, and no rescaling of rows can help. The same cone as (2t, 1, 2x), with 2αβ ≥ ‖u‖², keeps the 1 and
 the t apart. So a congruence of its blocks can give each its own unit.
 """
 
@@ -13,8 +13,10 @@ from jaxtyping import Int
 
 from ..problem.blocks import Block
 
-# (r₀, r₁) becomes ((r₀ + r₁)/2, r₀ − r₁). Powers of two add no rounding, as the usual 1/√2 would.
-_ROTATION = np.array([[0.5, 0.5], [1, -1]])
+# (r₀, r₁) becomes (r₀ − r₁, (r₀ + r₁)/2). Powers of two add no rounding, as the usual 1/√2 would.
+# The blocks of a long cone share out its first row. That must be t: at x = 0, any shares of the 1 would do,
+# and a solution that is not unique has no derivative.
+_ROTATION = np.array([[1, -1], [0.5, 0.5]])
 
 
 class Cones(NamedTuple):

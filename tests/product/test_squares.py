@@ -155,3 +155,12 @@ def test_a_rescaled_run_is_stored_in_the_units_of_the_model_and_resumes(tmp_path
     assert np.array_equal(stored.solution.history.r_max[:3], before)
     assert_allclose(json.loads((tmp_path / "report.json").read_text())["objective"], value, rtol=1e-6)
     assert_near(stored.variables.y[1:], solution)
+
+
+def test_a_point_that_is_its_own_projection_has_a_gradient():
+    M, X = cp.Parameter((4, 4), symmetric=True), cp.Variable((4, 4), PSD=True)
+    layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(X - M)), [cp.diag(X) == 1]), [M], [X])
+    inside = 0.8 * np.eye(4) + 0.2
+    weights = np.add.outer(np.arange(4.0), np.arange(4.0))
+    gradient = jax.grad(lambda M: (weights * layer(M)[0]).sum())(inside)
+    assert_allclose(gradient, weights * (1 - np.eye(4)), atol=1e-6)
