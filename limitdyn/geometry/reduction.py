@@ -22,6 +22,7 @@ from .slater import Side, certificate_matrix
 _DEPENDENCE_LEVEL = 1e-10  # a squared singular value of unit rows, up to which they count as dependent
 _MOST_MISS = 1e-11  # the most by which a polished certificate may miss its rank
 _MOST_POLISHES = 8
+_MOST_EQUATIONS = 7000  # whose Gram matrix is formed, which is about the most constraints that a round takes
 
 
 class Scaled(NamedTuple):
@@ -39,7 +40,12 @@ def round_of(side: int, scaled: Scaled, found: Side) -> FaceRound | None:
         return None
     certificate, bases, A = exact
     blocks, columns = _variables(side, bases)
-    rows = _independent_rows(sp.csr_array(A @ columns), np.asarray(scaled.sdp.gram.row_norms))
+    sizes = np.asarray(scaled.sdp.gram.row_norms)
+    if side != PRIMAL:
+        c = bases.turn(np.asarray(scaled.sdp.c))
+        data = sp.vstack([A, sp.csr_array(c[None])], "csr")
+        blocks, columns = _without_repeated_equations(blocks, columns, data, np.r_[sizes, norm(c)])
+    rows = _independent_rows(sp.csr_array(A @ columns), sizes)
     return FaceRound(scaled.original, scaled.units, side, certificate, bases, A, blocks, columns, rows)
 
 
@@ -151,6 +157,27 @@ def _independent_rows(A: sp.csr_array, sizes: np.ndarray) -> Int[np.ndarray, " k
         return np.arange(0)
     _, order, rank, _ = scipy.linalg.lapack.dpstrf(G, tol=_DEPENDENCE_LEVEL)
     return np.sort(order[:rank] - 1)
+
+
+def _without_repeated_equations(
+    blocks: list[Block], columns: sp.csr_array, data: sp.csr_array, sizes: np.ndarray
+) -> tuple[list[Block], sp.csr_array]:
+    """`blocks` and `columns` without the free variables whose equations in y follow from the others.
+
+    They follow only up to the error of the face's basis, so a solver would take them for more constraints.
+    `data` has the turned 𝒜 and C in rows of these `sizes`.
+    """
+    owners = np.repeat(np.arange(len(blocks)), [block.entries for block in blocks])
+    free = np.flatnonzero(np.array([block.kind == "free" for block in blocks])[owners])
+    if not 0 < len(free) <= _MOST_EQUATIONS:
+        return blocks, columns
+    equations = sp.csr_array((data @ columns[:, free]).T @ sp.diags_array(1 / np.where(sizes > 0, sizes, 1)))
+    kept = np.ones(len(owners), bool)
+    kept[np.delete(free, _independent_rows(equations, np.ones(len(free))))] = False
+    kept[0] |= not kept.any()  # a problem needs a variable
+    counts = np.bincount(owners, kept).astype(int).tolist()
+    left = (Block("free", count) if b.kind == "free" else b for b, count in zip(blocks, counts, strict=True))
+    return [block for block in left if block.size], columns[:, kept]
 
 
 def _variables(side: int, bases: Bases) -> tuple[list[Block], sp.csr_array]:
