@@ -36,10 +36,10 @@ _TESTS = {
 }
 _LAWS = {
     "both": "Both steps keep that law. So a change of σ speeds one side up as much as it slows the other.",
-    "X": "Only X's step keeps that law. A larger σ speeds up X's drift; the theory does not say what it does "
-    "to S.",
-    "S": "Only S's step keeps that law. A smaller σ speeds up S's drift; the theory does not say what it "
-    "does to X.",
+    "X": "Only X's step keeps that law. A larger σ speeds up X's drift, but can raise r_p, so r_max need not "
+    "fall.",
+    "S": "Only S's step keeps that law. A smaller σ speeds up S's drift, but can raise r_d, so r_max need "
+    "not fall.",
     "neither": "Neither step keeps that law, so the theory gives no advice on σ.",
 }
 _REMEDIES = {
