@@ -41,9 +41,11 @@ class Drawn(Protocol):
 
 
 def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
-    """Residuals, ADMM's angle and Newton's steps; for a stall also the σ ramp, and any forecast."""
-    report, history = run.report, run.solution.history
-    admm, newton = history[~history.newton], history[history.newton]
+    """The figure of a run: residuals, ADMM's angle and Newton's steps, and for a stall the tests on it."""
+    report = run.report
+    history = run.solution.history
+    admm = history[~history.newton]
+    newton = history[history.newton]
     shape = (
         (1, 3 if len(admm) and len(newton) else 2)
         if run.ramp is None
@@ -51,7 +53,7 @@ def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
     )
     figure = Figure(figsize=(5.5 * shape[1], 0.5 + 3.9 * shape[0]), layout="constrained")
     axes = figure.subplots(*shape, squeeze=False).ravel()
-    draw_progress(axes[0], history)
+    _draw_progress(axes[0], history)
     axes[0].set_title("Progress")
     if run.escape is not None:
         _draw_escape(axes[0], run.escape, history.iteration[-1])
@@ -91,7 +93,7 @@ def plot_run(run: Drawn, path: str | os.PathLike | None = None) -> Figure:
     return figure
 
 
-def draw_progress(ax: Axes, history: History) -> None:
+def _draw_progress(ax: Axes, history: History) -> None:
     ax.plot(history.iteration, _positive(history.r_max), color=BLUE, label="r_max")
     if not len(history) or not history.newton.all():
         steps = np.where(history.newton, np.nan, history.dZ)
@@ -119,7 +121,7 @@ def _mark_newton(ax: Axes, iterations: np.ndarray, values: np.ndarray, history: 
 
 
 def _draw_newton(ax: Axes, newton: History) -> None:
-    """Apart, since beside thousands of iterations of ADMM they are one vertical line."""
+    """Draw Newton's steps on their own. Beside thousands of ADMM's iterations they are one vertical line."""
     steps = np.arange(1, len(newton) + 1)
     for name, colour, style in (
         ("r_p", GREEN, "--"),
@@ -134,10 +136,11 @@ def _draw_newton(ax: Axes, newton: History) -> None:
 
 
 def draw_angle(ax: Axes, history: History, spikes: Any = ()) -> None:
-    """The peak of each record. The bend that a change of σ causes is no spike, and is drawn apart."""
+    """Draw each record's largest angle. The bend from a change of σ is no spike, and is drawn apart."""
     # Exactly parallel steps would stretch the axis over decades that mean nothing.
     least = np.minimum(history.angle_floor, np.pi) / 10 * (history.peak_angle > 0)
-    k, angle = history.iteration, _positive(np.maximum(history.peak_angle, least))
+    k = history.iteration
+    angle = _positive(np.maximum(history.peak_angle, least))
     changed = np.diff(history.sigma, prepend=history.sigma[:1]) != 0
     marked = np.isin(history.peak_iteration, spikes)
     bent = (changed | np.roll(changed, 1)) & ~marked & (changed.mean() < 0.2 if len(k) else False)
@@ -155,6 +158,7 @@ def draw_angle(ax: Axes, history: History, spikes: Any = ()) -> None:
 
 
 def draw_ramp(ax: Axes, ramp: History, slopes: dict[str, float]) -> None:
+    """Draw the steps and residuals against σ, each with a dotted line of the slope that the law gives."""
     for name, (colour, style) in _RAMP_STYLES.items():
         values = _positive(getattr(ramp, name))
         ax.plot(
@@ -174,7 +178,8 @@ def draw_ramp(ax: Axes, ramp: History, slopes: dict[str, float]) -> None:
 
 
 def _draw_prediction(ax: Axes, run: Drawn) -> None:
-    history, ahead = run.solution.history, run.prediction or {}
+    history = run.solution.history
+    ahead = run.prediction or {}
     late = history[2 * history.iteration >= history.iteration[-1]]
     ax.plot(
         np.r_[late.iteration, ahead["iteration"]],
@@ -208,7 +213,8 @@ def _draw_spectrum(ax: Axes, spectrum: dict[str, np.ndarray]) -> None:
 
 
 def _draw_decay(ax: Axes, history: History, rate: float | None) -> None:
-    k, steps = history.iteration, _positive(history.dZ)
+    k = history.iteration
+    steps = _positive(history.dZ)
     ax.plot(k, steps, color=ORANGE, label="‖ΔZ‖")
     if rate is not None:
         late = k[k >= k[-1] / 30]

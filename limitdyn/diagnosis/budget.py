@@ -11,26 +11,30 @@ from .report import LeftOut, Test
 
 Result = TypeVar("Result")
 
-LEAST_SECONDS, TIMES_THE_RUN = 60.0, 2.0
+LEAST_SECONDS = 60.0
+TIMES_THE_RUN = 2.0
 _OVERRUN = 4.0  # times its price, after which a path in more digits is stopped on a slow machine
 
 
 class Budget:
-    """`seconds` from now, or less if the driver's time limit comes first.
+    """The time for the tests: `seconds` from now, or less if the driver's time limit comes first.
 
     If it `may_grow`, paths in more digits come on top of it.
     """
 
     def __init__(self, driver: Driver, seconds: float, may_grow: bool = False):
-        own, limit = time.monotonic() + seconds, driver.began + driver.time_limit
-        self.driver, self.end = driver, min(own, limit)
+        own = time.monotonic() + seconds
+        limit = driver.began + driver.time_limit
+        self.driver = driver
+        self.end = min(own, limit)
         self.keyword = "test_time" if own < limit else "time_limit"
         self.left_out: list[LeftOut] = []
         self._may_grow = may_grow
 
     def attempt(self, test: Test, share: float, work: Callable[[], Result]) -> Result | None:
-        """`work()` within a share of the time left. None if it raised `OutOfTime`, or was never begun."""
-        driver, now = self.driver, time.monotonic()
+        """The result of `work()` within a share of the time left, or None if it ran out of time."""
+        driver = self.driver
+        now = time.monotonic()
         try:
             with driver.until(now + share * (self.end - now)), driver.signals.held():
                 driver.check()
@@ -42,7 +46,7 @@ class Budget:
         return result
 
     def for_digits(self, price: float, work: Callable[[Callable[[], bool]], Result]) -> Result:
-        """The `Allowance` for paths in more digits, within an `attempt`."""
+        """The result of `work(stop)`, which follows a path in more digits. This is its `Allowance`."""
         driver = self.driver
         now = time.monotonic()
         deadline = driver.deadline

@@ -21,7 +21,7 @@ FAR = 0.05  # of the solution's size
 
 
 class Distance(NamedTuple):
-    """From an iterate to the solution, on the sides that have only one."""
+    """The distance from an iterate to the solution, on the sides whose solution is unique."""
 
     relative: float
     absolute: float  # a lower bound on ‖Z − Z*‖
@@ -35,8 +35,9 @@ def unknown(reason: str, *evidence: str) -> Cause:
 def cause_on_path(
     survey: DeepSurvey, terms: Terms, stalled: Solution, sigma: float, step: float
 ) -> Cause | None:
-    """None if the problem has a strictly complementary pair, and the iterate may be near a singular point.
+    """The cause of a stall, as far as the central path shows it.
 
+    It is None if the problem has a strictly complementary pair, and the iterate may be near a singular point.
     σ and ADMM's last `step` ‖ΔZ‖ are those of the data as given.
     """
     if cause := ill_posed(survey.original, survey.duality):
@@ -135,7 +136,7 @@ def _unattained(terms: Terms, growing: int) -> Cause:
 
 
 def _slow_without_interior(terms: Terms, side: int) -> Cause:
-    """With both optima attained, a missing interior is a suspect and not a cause."""
+    """An unknown cause that names a missing interior. With both optima attained, that is only a suspect."""
     slow = "ADMM is slow to approach the solution"
     if terms.survey.certificate(side) is None:
         return unknown(f"{slow}, but {NAMES[side]} has no proven interior")
@@ -184,7 +185,8 @@ def _thin_interior(survey: Survey, side: int) -> Cause:
 
 def _no_strict_pair(survey: Survey) -> Cause:
     path = survey.path
-    powers, degree = path.powers.mean(axis=0)[path.fractional], max(path.degree, 2)
+    powers = path.powers.mean(axis=0)[path.fractional]
+    degree = max(path.degree, 2)
     span = f"μ^{powers.min():.2f}" + (f" to μ^{powers.max():.2f}" if len(powers) > 1 else "")
     return Cause(
         kind="no_strict_pair",
@@ -237,23 +239,24 @@ def _ill_conditioned(terms: Terms, stalled: Solution, distance: Distance | None,
 
 
 def _distance(survey: Survey, stalled: Solution, sigma: float) -> Distance | None:
-    """Π₊ does not expand, so either side's distance bounds that of Z."""
+    """The iterate's distance from the solution, or None if neither side's solution is unique.
+
+    Π₊ does not expand, so either side's distance bounds that of Z from below.
+    """
     # With small residuals the cause hangs on uniqueness alone, so then it must be beyond doubt.
     least = 1e-9 if stalled.r_local > FAR_ERROR else 1e-4
     unique = [side for side in (PRIMAL, DUAL) if is_unique(survey, side, least)]
     if not unique:
         return None
-    optimal, present = (
-        solution_on_path(survey),
-        [np.asarray(survey.original.layout.unwrap(M)) for M in (stalled.X, stalled.S)],
-    )
+    optimal = solution_on_path(survey)
+    present = [np.asarray(survey.original.layout.unwrap(M)) for M in (stalled.X, stalled.S)]
     gaps = np.array([(1, sigma)[side] * norm(present[side] - optimal[side]) for side in unique])
     size = np.hypot(norm(optimal[PRIMAL]), sigma * norm(optimal[DUAL]))
     return Distance(float(norm(gaps) / size), float(norm(gaps)), len(unique) == 2)
 
 
 def _imbalances(terms: Terms) -> list[str]:
-    """Where the scales differ. One σ has to serve every block, and every direction within one."""
+    """Sentences on where the scales differ. One σ has to serve every block and every direction."""
     survey = terms.survey
     layout = survey.sdp.layout
     path = survey.path
@@ -268,10 +271,8 @@ def _imbalances(terms: Terms) -> list[str]:
     factors = [
         np.diagonal(B) if B.ndim == 2 else B for B in blocks_of(layout, np.asarray(survey.units.entries))
     ]
-    typical, spreads = (
-        np.array([np.median(f) for f in factors]),
-        np.array([f.max() / f.min() for f in factors]),
-    )
+    typical = np.array([np.median(f) for f in factors])
+    spreads = np.array([f.max() / f.min() for f in factors])
     if typical.max() > 10 * typical.min():
         items.append(
             f"For the same rows, the data of {terms.blocks([int(typical.argmin())])} are "

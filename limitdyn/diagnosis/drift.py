@@ -40,9 +40,11 @@ def _law(sdp: SDP, X: Flat, S: Flat, sigma: float, stop: Callable[[], bool]) -> 
     balanced = balancing_sigma(X, S, sigma)
     around = SlowManifold.near(sdp, X, S, balanced, stop)
     Z, error = around.destination(around.Z)
-    moduli, H = np.abs(eigenvalues(sdp.layout, Z)), around.Z - Z
+    moduli = np.abs(eigenvalues(sdp.layout, Z))
+    H = around.Z - Z
     # The eigenvalues that vanish in the limit are of second order in the distance.
-    gap, t = moduli[moduli > _CLEAR * error].min(initial=moduli.max()), float(norm(H))
+    gap = moduli[moduli > _CLEAR * error].min(initial=moduli.max())
+    t = float(norm(H))
     X_limit = onto_cone(sdp.layout, Z)
     S_limit = (X_limit - Z) / balanced
     manifold = SlowManifold.near(sdp, X_limit, S_limit, balanced, stop)

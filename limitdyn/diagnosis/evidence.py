@@ -29,8 +29,9 @@ class Trend:
 
 
 def trend_of(history: History) -> Trend:
-    """A run has stalled if ‖ΔZ‖ fell less than tenfold in its second half, and takes over 1000 iterations to.
+    """The pace and the angle of a run's second half, and whether it has stalled.
 
+    It has if ‖ΔZ‖ fell less than tenfold in that half, and needs over 1000 iterations to fall tenfold.
     A second-order drift decays like a power of k, at most 1/k², and so passes; linear convergence does not.
     """
     if not len(history):
@@ -53,7 +54,7 @@ def rate_of(history: History) -> float:
 
 
 def _log_steps(history: History) -> np.ndarray:
-    """‖ΔZ‖ scales with σ; this mean of ‖ΔX‖/√σ and √σ‖ΔS‖ does much less."""
+    """log₁₀ of ‖ΔZ‖/√σ. This mean of ‖ΔX‖/√σ and √σ‖ΔS‖ depends much less on σ than ‖ΔZ‖ does."""
     return np.log10(np.maximum(history.dZ / np.sqrt(history.sigma), 1e-300, dtype=float))
 
 
@@ -88,7 +89,8 @@ def _largest_bend(history: History) -> np.ndarray:
         soon = history.peak_iteration[ahead:] <= history.iteration[:-ahead] + _BEND_ITERATIONS
         faded[:-ahead] = np.maximum(faded[:-ahead], soon * history.peak_angle[ahead:])
     changes = np.abs(np.diff(np.log(history.sigma), prepend=np.inf))
-    largest, bend = np.empty(len(history)), np.inf
+    largest = np.empty(len(history))
+    bend = np.inf
     for record, change in enumerate(changes):
         largest[record] = bend = bend + change
         bend = min(bend, _CLIMB * faded[record])
@@ -108,6 +110,7 @@ def slopes_of(ramp: History) -> dict[str, float]:
 
 
 def follows_law(slopes: dict[str, float]) -> bool:
+    """Whether all four slopes are near those of the σ law."""
     return all(abs(slopes[name] - expected) <= SLOPE_TOLERANCE for name, expected in LAW.items())
 
 

@@ -133,7 +133,7 @@ def _after_ramp(
 
 
 def _bounds(job: Job, budget: Budget, experiments: Experiments, best: Solution) -> Bounds | None:
-    """Proved bounds from the `best` point. Unless the user gave the tests a time, no stage outlasts the run."""
+    """Proved bounds from the `best` point. Without a `test_time`, no stage outlasts the run."""
     driver = job.driver
     seconds = experiments.test_time or max(_LEAST_FOR_BOUNDS, driver.seconds)
 

@@ -30,6 +30,8 @@ _MOST_CURVES = 40
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
+    """What the search for a stall's cause found. Any part may be missing."""
+
     cause: Cause | None = None
     anchor: Anchor | None = None
     explanation: Explanation | None = None
@@ -55,8 +57,13 @@ class Finding:
 
 
 def inquire(job: Job, budget: Budget, cause: bool, explain: bool, shared: dict) -> Finding:
-    """An anchor proves the paper's cause. It is sought unless the path has already shown another."""
-    terms, on_path = None, None
+    """The cause of a stall, with its evidence.
+
+    An anchor is the KKT point that holds the iterate, and shows the paper's cause. It is sought unless the
+    central path has already shown another cause.
+    """
+    terms = None
+    on_path = None
     if cause:
         stopped = None, unknown("the central path was not followed to its end")
         terms, on_path = (
@@ -96,6 +103,7 @@ def face_may_cure(job: Job, finding: Finding) -> bool:
 
 
 def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> FaceCure | None:
+    """The result of accelerated ADMM on the problem's face, or None if there is no face or no result."""
     assert finding.survey is not None
     face = reduced_from(finding.survey)
     if not face.rounds:
@@ -117,9 +125,12 @@ def cure_by_face(job: Job, finding: Finding, iterations: int, shared: dict) -> F
 
 
 def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Terms | None, Cause | None]:
-    sdp, stalled, driver = job.sdp, job.solution, job.driver
+    sdp = job.sdp
+    stalled = job.solution
+    driver = job.driver
     scaling = scaling_on_host(sdp, scale)
-    sigma, step = float(scaling.penalty(stalled.sigma)), float(stalled.history.dZ[-1] * scaling.primal)
+    sigma = float(scaling.penalty(stalled.sigma))
+    step = float(stalled.history.dZ[-1] * scaling.primal)
     step = step if job.task.settings.splitting is None else math.nan  # only ADMM's steps never grow
     survey = None
     try:
@@ -128,14 +139,15 @@ def _ask_path(job: Job, budget: Budget, scale: bool) -> tuple[Terms | None, Caus
             terms = terms_of(survey, job.model)
             cause = cause_on_path(survey, terms, stalled, sigma, step)
             return terms, cause and terms.completed(cause)
-        driver.cut_short, reason = True, f"the central path would take about {seconds:.0f} s"
+        driver.cut_short = True
+        reason = f"the central path would take about {seconds:.0f} s"
     except InputError as error:
         reason = str(error)
     return None, unknown(reason, *(kernel_evidence(survey) if survey else ()))
 
 
 def _with_drift(job: Job, budget: Budget, survey: Survey, cause: Cause, scale: bool) -> Cause:
-    """Only for plain ADMM, and where it is cheap."""
+    """The cause with the order of its drift. That is sought only for plain ADMM, and where it is cheap."""
     if job.task.settings.splitting is not None or survey.plan.flops > drift.MOST_FLOPS:
         return cause
     sigma = float(scaling_on_host(job.sdp, scale).penalty(job.solution.sigma))
@@ -144,7 +156,8 @@ def _with_drift(job: Job, budget: Budget, survey: Survey, cause: Cause, scale: b
 
 
 def _with_anchor(job: Job, budget: Budget, finding: Finding, strict: tuple | None, shared: dict) -> Finding:
-    run, done = (job.driver, job.sdp, job.solution), int(job.solution.iterations)
+    run = job.driver, job.sdp, job.solution
+    done = int(job.solution.iterations)
     try:
         # On a small problem this is mostly compiling, and the slowest test by far.
         found = budget.attempt(

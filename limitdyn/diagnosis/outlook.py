@@ -24,11 +24,11 @@ Series = dict[str, np.ndarray]
 
 
 class _NoForecast(Exception):
-    """The message says why."""
+    """There is no forecast, for the reason in the message."""
 
 
 def predict(job: Job, budget: Budget, ahead: History | None, shared: dict) -> tuple[Outlook, Series | None]:
-    """`ahead` is ADMM's own continuation, if that has been run already."""
+    """The forecast for the report and for the figure. `ahead` is ADMM's own continuation, if it has run."""
     try:
         forecast = budget.attempt("forecast", 1 / 2, lambda: _fast_forward(job, shared["scale"]))
         if forecast is None:
@@ -75,8 +75,12 @@ def _fast_forward(job: Job, scale: bool) -> Forecast:
 
 
 def _outlook(forecast: Forecast, real: History, tol: float, unit: float, seconds: float | None) -> Outlook:
-    """`real` is ADMM's own continuation, in which ‖ΔZ‖ has this `unit` and an iteration took `seconds`."""
-    trusted, last = int(forecast.trusted_until), int(forecast.iterations[-1])
+    """The report's entry for a forecast, which is withdrawn if real ADMM refutes it.
+
+    `real` is ADMM's own continuation, in which ‖ΔZ‖ has this `unit` and an iteration took `seconds`.
+    """
+    trusted = int(forecast.trusted_until)
+    last = int(forecast.iterations[-1])
     checked, error = _check(forecast, real, unit)
     # The report also gives a figure from past `trusted`, and marks it.
     reached = float(forecast.iterations_to(tol, trusted=False)) if tol else math.inf
@@ -97,7 +101,7 @@ def _outlook(forecast: Forecast, real: History, tol: float, unit: float, seconds
 
 
 def _series(forecast: Forecast, real: History, stalled: Solution, unit: float) -> Series:
-    """For the figure, with iterations counted from the start of the run and ‖ΔZ‖ as its history has it."""
+    """The curves for the figure. Iterations count from the run's start, and ‖ΔZ‖ has its history's unit."""
     start = int(stalled.iterations)
     return {
         "iteration": start + forecast.iterations,
@@ -110,7 +114,10 @@ def _series(forecast: Forecast, real: History, stalled: Solution, unit: float) -
 
 
 def _check(forecast: Forecast, real: History, unit: float) -> tuple[int, float | None]:
-    """How far the two can be compared, and the largest error there but for the tenth nearest to spikes."""
+    """The last iteration at which the two can be compared, and the forecast's relative error up to there.
+
+    The worst tenth of the records is left out, since a spike that comes a little late spoils those near it.
+    """
     if not len(real):
         return 0, None
     k = forecast.iterations
@@ -125,7 +132,10 @@ def _check(forecast: Forecast, real: History, unit: float) -> tuple[int, float |
 
 
 def _extrapolated(forecast: Forecast, tol: float) -> tuple[float | None, float | None]:
-    """Where the power law of the last trusted decades meets `tol`, if two in a row have nearly one slope."""
+    """The iteration at which r_max would meet `tol` if it kept its power of k, and that power.
+
+    Both are None unless the last two trusted decades have nearly the same power.
+    """
     k = forecast.trusted_until * np.array([0.01, 0.1, 1])
     logs = np.log10(np.interp(k, forecast.iterations, forecast.r_max))
     earlier, rate = np.diff(logs)

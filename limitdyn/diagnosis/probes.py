@@ -40,7 +40,7 @@ def ramp_sigma(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **o
 def escape(
     driver: Driver, sdp: SDP, stalled: Solution, iterations: int, tol: float, **options: Any
 ) -> tuple[Solution, str | None]:
-    """The method "auto" from the stalled point, with room for a whole path after `iterations` of ADMM."""
+    """The result of "auto" from the stall, and its note. A whole path may follow `iterations` of ADMM."""
     options["splitting"] = None  # the way out is the same for every splitting
     task, first = prepare(sdp, tol=tol, init=stalled, method="auto", **options)
 
@@ -66,7 +66,7 @@ def on_face(driver: Driver, reduced: SDP, iterations: int, tol: float, **options
 
 
 def gap_reason(sdp: SDP, stalled: Solution, scale: bool) -> str:
-    """That the iterate's spectrum has no gap, or the empty string."""
+    """The clause that says that the iterate's spectrum has no gap, or the empty string if it has one."""
     Z = stalled.X - stalled.S * scaling_on_host(sdp, scale).penalty(stalled.sigma)
     return missing_gap(relative_moduli(sdp, sdp.flatten(Z, "Z")))
 
@@ -86,7 +86,8 @@ def explain_stall(
         too_large = f"the blocks are larger than order {EXPLAIN_UP_TO}; limitdyn.explain will still search"
         raise NoAnchor(gap_reason(sdp, stalled, scale) or too_large)
     scaling = scaling_on_host(sdp, scale)
-    sigma, pair = scaling.penalty(stalled.sigma), strict and tuple(map(sdp.wrap, strict))
+    sigma = scaling.penalty(stalled.sigma)
+    pair = strict and tuple(map(sdp.wrap, strict))
     why = explain(
         sdp,
         stalled.X - stalled.S * sigma,
@@ -105,7 +106,7 @@ def explain_stall(
 
 
 def run_ahead(driver: Driver, sdp: SDP, stalled: Solution, iterations: int, **options: Any) -> History:
-    """The run without acceleration, at the stalled σ, to check forecasts against."""
+    """The history of further iterations at the stalled σ, without acceleration. It checks forecasts."""
     # A level ramp, so that the ramp's compiled loop serves again.
     level = _ramp(sdp, stalled, 1, 1)
     leg = _run(

@@ -39,7 +39,7 @@ Test = Literal[
 
 
 class DriftLaw(TypedDict):
-    """‖ΔZ‖ tends to coefficient·distance^order. All are of the data as given, at the stalled σ."""
+    """The law ‖ΔZ‖ ≈ coefficient·distance^order, for the data as given and at the stalled σ."""
 
     order: int
     coefficient: float
@@ -49,7 +49,7 @@ class DriftLaw(TypedDict):
 
 
 class Cause(TypedDict):
-    """`summary` is the finding, or why there is none. The other keys appear with the kinds that have them."""
+    """Why a run stalls. `summary` is the finding, or why there is none. Optional keys go with some kinds."""
 
     kind: Kind
     summary: str
@@ -70,6 +70,8 @@ class Cause(TypedDict):
 
 
 class Anchor(TypedDict):
+    """The KKT point that holds the iterate, or the `reason` why none was found."""
+
     found: bool
     reason: NotRequired[str]
     summary: NotRequired[str]

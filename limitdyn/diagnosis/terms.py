@@ -45,7 +45,8 @@ class Terms:
 
     def face(self, side: int) -> list[str]:
         """The sentences that say what a side's certificate forces, and by what."""
-        sdp, found = self.survey.sdp, self.survey.side(side)
+        sdp = self.survey.sdp
+        found = self.survey.side(side)
         assert found.certificate is not None
         V = certificate_matrix(side, sdp, found.certificate)
         blocks = _involved(np.array([norm(block) for block in blocks_of(sdp.layout, V)]))

@@ -108,7 +108,7 @@ class Parts:
 
     @functools.cached_property
     def singular_constraints(self) -> dict[int, Vanishing]:
-        """The same for each semidefinite constraint, unless its matrix is one of the variables."""
+        """For each semidefinite constraint that is made singular and is not a variable, its directions."""
         matrices = self._matrices.items()
         return self._singular({k: M for k, M in matrices if not any(_same(M, V) for V in self._values)})
 

@@ -52,10 +52,11 @@ Report = Mapping[str, Any]  # perhaps stored by an earlier release, and without 
 
 
 class Narrator:
-    """Says of each report only what the one before it did not."""
+    """A printer of ever fuller reports, which says of each only what the one before it did not."""
 
     def __init__(self, say: Callable[[str], object]):
-        self.say, self.said = say, ""
+        self.say = say
+        self.said = ""
 
     def tell(self, text: str) -> None:
         if not text.startswith(self.said):
@@ -108,8 +109,9 @@ def _unfinished(report: Report) -> list[str]:
 
 
 def _hidden_error(report: Report) -> list[str]:
-    """For a run whose r_max alone would pass."""
-    r_max, r_local = report["r_max"], report.get("r_local")
+    """A warning for a run that has not converged although its r_max is below the tolerance."""
+    r_max = report["r_max"]
+    r_local = report.get("r_local")
     if report["status"] == "converged" or r_max is None or not r_max < report["tol"] or not r_local:
         return []
     return [
@@ -120,7 +122,8 @@ def _hidden_error(report: Report) -> list[str]:
 
 def _length(run: Report) -> str:
     steps = run.get("newton_steps", 0)
-    admm, newton = f"{run['iterations'] - steps} iterations", f"{steps} Newton step{'s' * (steps != 1)}"
+    admm = f"{run['iterations'] - steps} iterations"
+    newton = f"{steps} Newton step{'s' * (steps != 1)}"
     return admm if not steps else newton if steps == run["iterations"] else f"{admm} and {newton}"
 
 
@@ -150,7 +153,9 @@ def _evidence(report: Report) -> list[str]:
         return [MESSAGES[report["status"]]]
     if not report["iterations"]:
         return []
-    decade, angle, floor = report["iterations_per_decade"], report["angle"], report["angle_floor"]
+    decade = report["iterations_per_decade"]
+    angle = report["angle"]
+    floor = report["angle_floor"]
     pace = (
         f"falls tenfold in {float(f'{decade:.2g}'):,.0f} iterations"
         if decade and decade < 1e12
@@ -195,7 +200,8 @@ def _title(cause: Report | None) -> str:
 
 
 def _cause(report: Report) -> list[str]:
-    cause, anchor = report.get("cause"), report["anchor"]
+    cause = report.get("cause")
+    anchor = report["anchor"]
     items = [cause["summary"], *cause["evidence"]] if cause else []
     if cause and cause.get("predicted_rate"):
         items.append(
@@ -218,7 +224,8 @@ def _forecast(report: Report) -> list[str]:
     outlook = report.get("forecast")
     if not outlook or not outlook["found"]:
         return [f"There is none: {outlook['reason']}."] if outlook else []
-    error, trusted = outlook["check_error"], outlook["trusted_until"]
+    error = outlook["check_error"]
+    trusted = outlook["trusted_until"]
     check = (
         "No real iterations could be compared with it."
         if error is None
@@ -234,7 +241,9 @@ def _forecast(report: Report) -> list[str]:
 
 
 def _time_left(outlook: Report, tol: float) -> str:
-    needed, seconds, trusted = outlook["iterations"], outlook["seconds"], outlook["trusted_until"]
+    needed = outlook["iterations"]
+    seconds = outlook["seconds"]
+    trusted = outlook["trusted_until"]
     if needed is None:
         return f"At this σ, plain ADMM would not reach {tol:g} in {_rough(trusted)} more iterations."
     time = "" if seconds is None else f", or {_duration(seconds)},"
@@ -255,8 +264,10 @@ def _duration(seconds: float) -> str:
 
 
 def _cures(report: Report) -> list[str]:
-    """Only what was run on a copy."""
-    escape, face, items = report["escape"], report.get("face"), []
+    """The cures that were run on a copy, each with what it reached. Nothing untried is advised."""
+    escape = report["escape"]
+    face = report.get("face")
+    items = []
     if escape:
         cure = "limitdyn solve --method auto (--accelerate on equilibrated data, then Newton)"
         gain = f"took r_max from {report['r_max']:.1e} to {number(escape['r_max'], '.1e')}"
@@ -301,7 +312,7 @@ def _left_out(report: Report) -> list[str]:
 
 
 def _remarks(report: Report) -> list[str]:
-    """On the run itself, and so no cures."""
+    """Remarks on how the run itself ended."""
     if report["status"] == "not_finite":
         return ["The squares of the data overflow the float type."]
     if report["verdict"] == "converging" or report["status"] in ("time_limit", "interrupted"):

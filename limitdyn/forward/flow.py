@@ -17,7 +17,7 @@ _ROUNDING = 4.0  # of eps·‖Z‖, in δ
 
 
 class Reading(NamedTuple):
-    """The point that ADMM would report at Z."""
+    """The point and the residuals that ADMM would report at Z."""
 
     X: Vector
     y: Multipliers
@@ -34,23 +34,29 @@ class Reading(NamedTuple):
 
 @pytree
 class Flow:
+    """ADMM on a problem at a fixed σ."""
+
     sdp: SDP
     sigma: Scalar
 
     def step(self, Z: Vector, y: Multipliers) -> tuple[Vector, Vector]:
         """δ(Z) and Π₊(Z). Any y gives the same, and a good one keeps 𝒜𝒜*'s conditioning out of it."""
-        sdp, X = self.sdp, project_cone(self.sdp, Z)
+        sdp = self.sdp
+        X = project_cone(self.sdp, Z)
         slack = sdp.A.add_adjoint(Z - X + self.sigma * sdp.c, -self.sigma * y)
         return sdp.A.add_adjoint(-slack, sdp.gram.solve(sdp.b - sdp.A(X - slack))), X
 
     def read(self, Z: Vector, X: Vector, step: Vector, previous: Vector) -> Reading:
-        """From the steps that leave Z and lead to it: 𝒜X − b = −𝒜δ, and σ(𝒜*y + S − C) = ΔX.
+        """The reading at Z, from the `step` that leaves Z and the `previous` one that leads to it.
 
-        δ(Z) itself would not do. It magnifies the error of an implicit step by that step's length.
+        It uses 𝒜X − b = −𝒜δ and σ(𝒜*y + S − C) = ΔX. Evaluating δ(Z) would not do, since that magnifies
+        the error of an implicit step by the step's length.
         """
-        sdp, sigma = self.sdp, self.sigma
+        sdp = self.sdp
+        sigma = self.sigma
         dX = step + sdp.project_range(previous - 2 * step)
-        y, primal_error = sdp.gram.solve(sdp.A(sdp.c + (Z - X + dX) / sigma)), -sdp.A(step)
+        y = sdp.gram.solve(sdp.A(sdp.c + (Z - X + dX) / sigma))
+        primal_error = -sdp.A(step)
         primal = inner(sdp.c, X)
         gap = inner(y, primal_error) - inner(dX, X) / sigma
         unit = 1 + abs(primal) + abs(primal - gap)
@@ -68,5 +74,6 @@ class Flow:
         return ratio(self.sizes(error, at), at.sizes).max()
 
     def _residuals(self, primal_error: Multipliers, dX: Vector, gap: Scalar) -> Residuals:
-        r_p, r_d = norm(primal_error) / (1 + norm(self.sdp.b)), norm(dX) / self.sigma / (1 + norm(self.sdp.c))
+        r_p = norm(primal_error) / (1 + norm(self.sdp.b))
+        r_d = norm(dX) / self.sigma / (1 + norm(self.sdp.c))
         return Residuals(r_p, r_d, abs(gap))

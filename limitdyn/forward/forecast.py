@@ -32,7 +32,8 @@ from .march import March, MarchState, Request
 
 Series = Float[Any, "*batch records"]
 
-DEFAULT_RTOL, DEFAULT_RECORDS = 0.03, 1024
+DEFAULT_RTOL = 0.03
+DEFAULT_RECORDS = 1024
 _STRIDES_ON_HOST = 500  # that take about as long as compiling
 _CHUNK = 10_000  # iterations' work between two looks at `stop`
 _NO_DERIVATIVE = (
@@ -73,10 +74,8 @@ class Forecast(eqx.Module):
     status: Status
 
     def __repr__(self) -> str:
-        batch, phrases = (
-            np.shape(self.work),
-            [self.status.counted, f"trusted until {shown(self.trusted_until)}"],
-        )
+        batch = np.shape(self.work)
+        phrases = [self.status.counted, f"trusted until {shown(self.trusted_until)}"]
         if not arrays.is_traced(self) and np.size(self.iterations) > 1:
             phrases += self._trusted_phrases()
         return summary("Forecast", batch, *phrases, f"{shown(self.newton_steps)} Newton steps")
@@ -84,7 +83,8 @@ class Forecast(eqx.Module):
     def _trusted_phrases(self) -> list[str]:
         host = jax.device_get(self)
         trusted = (host.iterations > 0) & (host.iterations <= host.trusted_until[..., None])
-        k, end = np.max(host.iterations * trusted, -1), np.max(host.iterations, -1)
+        k = np.max(host.iterations * trusted, -1)
+        end = np.max(host.iterations, -1)
         r_max = np.fmax.reduce(np.where(host.iterations == k[..., None], host.r_max, np.nan), -1)
         return [
             f"r_max {shown(r_max, '.1e')} after {shown(k)} iterations" if k.any() else "",
@@ -93,26 +93,28 @@ class Forecast(eqx.Module):
         ]
 
     def plot(self, ax: Any = None) -> Any:
-        """r_max, ‖ΔZ‖ and the spikes, shaded where they are not trusted. Returns `ax`, or new axes."""
+        """Draw r_max, ‖ΔZ‖ and the spikes, shaded where they are not trusted. Returns `ax`, or new axes."""
         series = {"r_max": self.r_max, "‖ΔZ‖": self.dZ}
         ax = curves(ax, self.iterations, series, ("iteration", "residual and step"), self.spikes)
-        trusted, last = np.min(self.trusted_until), np.max(self.iterations, initial=0)
+        trusted = np.min(self.trusted_until)
+        last = np.max(self.iterations, initial=0)
         if trusted < last:
             ax.axvspan(max(trusted, 1), last, color="grey", alpha=0.15, lw=0)
         ax.set_xscale("log")
         return ax
 
     def iterations_to(self, tol: Any, *, trusted: bool = True) -> Float[Array, "*batch"]:
-        """When r_max first falls below `tol`; infinite if it has not by `trusted_until`.
+        """The iteration at which r_max first falls below `tol`, or infinity if that is past `trusted_until`.
 
         With `trusted=False` the later records count too, and the figure may be far too small.
         """
-        tol, until = arrays.check_tolerance(tol, "tol"), self.trusted_until if trusted else None
+        tol = arrays.check_tolerance(tol, "tol")
+        until = self.trusted_until if trusted else None
         with np.errstate(all="ignore"):
             return _first_below(self.iterations, self.r_max, tol, until)
 
     def trimmed(self) -> "Forecast":
-        """Without the padding, as NumPy arrays. Not for traced values."""
+        """The forecast without its padding, as NumPy arrays. It must not be traced."""
         host = jax.device_get(self)
         records, spikes = (
             int(np.max(np.sum(v > 0, axis=-1), initial=0)) for v in (host.iterations, host.spikes)
@@ -186,18 +188,21 @@ def checked_request(
 @eqx.filter_jit
 def _compiled(request: Request, work: Scalar) -> Forecast:
     march = March(request, host=False)
-    forecast, needed = forecast_of(march, work), march.plan.bytes if march.plan else 0
+    forecast = forecast_of(march, work)
+    needed = march.plan.bytes if march.plan else 0
     return dataclasses.replace(forecast, work=checked_under_vmap(forecast.work, needed, request.flow.sdp.m))
 
 
 def forecast_of(march: March, work: Scalar | float, stop: Callable[[], bool] = bool) -> Forecast:
-    xp, sdp = march.xp, march.flow.sdp
+    xp = march.xp
+    sdp = march.flow.sdp
     with (
         np.errstate(all="ignore"),
         march.plan.threads() if march.plan else lapack_threads(sdp.layout.largest),
     ):
         state = _advanced(march, work, stop)
-    position, code = state.position, march.code(state)
+    position = state.position
+    code = march.code(state)
     order = xp.argsort(position.records.iterations == 0, stable=True)
     dZ, r_p, r_d, r_g, error = position.records.values[order].T
     found = position.spikes.found
@@ -220,7 +225,7 @@ def forecast_of(march: March, work: Scalar | float, stop: Callable[[], bool] = b
 
 
 def _advanced(march: March, work: Scalar | float, stop: Callable[[], bool]) -> MarchState:
-    """On a small problem the host's strides are mostly overhead. After enough of them, compiling pays."""
+    """The march's last state. A small problem goes on in compiled code once the host's overhead adds up."""
     if march.xp is not np or not march.is_small:
         return march.advance(march.start(), work, stop)
     strides = itertools.count()
@@ -246,7 +251,7 @@ def _as_iterations(iters: Any) -> Int[Array, ""]:
 
 
 def _first_below(iterations: Array, r_max: Array, tol: Scalar, until: Array | None) -> Array:
-    """By the records up to `until`. Between them, log r_max is taken to be linear."""
+    """The first iteration up to `until` with r_max below `tol`. Between records, log r_max is linear."""
     xp = namespace(iterations, r_max, tol)
     if until is not None:
         r_max = xp.where(iterations <= until[..., None], r_max, xp.nan)

@@ -22,8 +22,11 @@ from .stencil import ORDER, Guess, Stencil
 from .strides import MOST_NEWTON_STEPS, ImplicitStep, Walk, compiled_walk, implicit_step, walk
 from .trust import Defect, Trust
 
-_STEP_SHARE, _NEWTON_SHARE = 0.1, 0.03  # of rtol, for one stride's defect and for Newton's residual
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.8, 2.0, 4.0
+_STEP_SHARE = 0.1  # of rtol, for one stride's defect
+_NEWTON_SHARE = 0.03  # of rtol, for Newton's residual
+_SAFETY = 0.8
+_MOST_GROWTH = 2.0
+_MOST_SHRINKING = 4.0
 _STRIDE_PRICE = 3  # Newton steps, with the iterations that prepare them
 _PREPARATION = 0.2  # of a Newton step's price
 _APPROACH = 0.9  # of the way to a spike, which plain iterations then cross
@@ -72,6 +75,8 @@ class MarchState(NamedTuple):
 
 
 class Request(eqx.Module):
+    """The checked arguments of `fast_forward`."""
+
     flow: Flow
     Z: Vector
     iters: Count
@@ -81,13 +86,21 @@ class Request(eqx.Module):
 
 
 class March:
-    """On the `host`, only a large problem's plain iterations are compiled. Without a `plan` all are plain."""
+    """The strides that carry out a request.
+
+    On the `host`, only a large problem's plain iterations are compiled. Without a `plan` all are plain.
+    """
 
     def __init__(self, request: Request, host: bool):
-        self.request, given = request, to_numpy(request) if host else request
+        self.request = request
+        given = to_numpy(request) if host else request
         self.flow = Flow(on_host(request.flow.sdp), np.asarray(request.flow.sigma)) if host else request.flow
-        self.Z, self.iters, self.tol, self.rtol = given.Z, given.iters, given.tol, given.rtol
-        self.xp, self.records = namespace(self.Z), request.records
+        self.Z = given.Z
+        self.iters = given.iters
+        self.tol = given.tol
+        self.rtol = given.rtol
+        self.xp = namespace(self.Z)
+        self.records = request.records
         self.plan = _plan_for(self.flow.sdp)
         dense = _plan_for(request.flow.sdp) if host else self.plan
         self.is_small = dense is not None and dense.flops <= _SMALL
@@ -96,8 +109,10 @@ class March:
         self.price = priced.price if priced else 0.0
 
     def start(self) -> MarchState:
-        xp, Z = self.xp, self.flow.sdp.layout.symmetrise(self.Z)
-        zero, (step, X) = xp.zeros_like(self.rtol), self.flow.step(Z, xp.zeros_like(self.flow.sdp.b))
+        xp = self.xp
+        Z = self.flow.sdp.layout.symmetrise(self.Z)
+        zero = xp.zeros_like(self.rtol)
+        step, X = self.flow.step(Z, xp.zeros_like(self.flow.sdp.b))
         records = Records(xp.zeros(self.records, int), xp.full((self.records, 5), xp.nan, Z.dtype))
         reading = self.flow.read(Z, X, step, step)
         position = Position(
@@ -106,7 +121,8 @@ class March:
         return MarchState(position, zero + 1, zero + 1, zero, xp.int32(0))
 
     def code(self, state: MarchState) -> Count:
-        xp, reading = self.xp, state.position.reading
+        xp = self.xp
+        reading = state.position.reading
         ended = (state.position.stencil.k >= self.iters) | (reading.residuals.r_max < self.tol)
         code = xp.where(reading.dZ > _RESOLVED * reading.noise, CODES["running"], CODES["no_progress"])
         code = xp.where(ended, CODES["ok"], code)
@@ -114,7 +130,7 @@ class March:
         return xp.where(self.flow.sigma > 0, code, CODES["invalid_sigma"]).astype(xp.int32)
 
     def advance(self, state: MarchState, work: Scalar | float, stop: Callable[[], bool]) -> MarchState:
-        """Until the forecast ends, has cost this much, or is told to `stop`."""
+        """The state once the forecast has ended, has cost this much `work`, or is told to `stop`."""
 
         def goes_on(state: MarchState) -> Flag:
             return (self.code(state) == CODES["running"]) & (state.work < work) & (not stop())
@@ -122,7 +138,9 @@ class March:
         return while_loop(goes_on, lambda state: self._stride(state), state)
 
     def _stride(self, state: MarchState) -> MarchState:
-        xp, old, (count, plain) = self.xp, state.position, self._plan(state)
+        xp = self.xp
+        old = state.position
+        count, plain = self._plan(state)
         guess = old.stencil.guess(old.stencil.k + count, self.flow.sdp.layout)
         walked = self._walk(old, guess, count, plain)
         implicit = self._implicit(old, guess, walked, plain)
@@ -145,8 +163,11 @@ class March:
 
     def _plan(self, state: MarchState) -> tuple[Count, Flag]:
         """The next stride's length, and whether to take it in plain iterations."""
-        xp, old, price = self.xp, state.position, _STRIDE_PRICE * self.price
-        k, left = old.stencil.k, self.iters - old.stencil.k
+        xp = self.xp
+        old = state.position
+        price = _STRIDE_PRICE * self.price
+        k = old.stencil.k
+        left = self.iters - old.stencil.k
         spike = old.spikes.time_to_next(self.flow.sdp.layout, old.stencil.Z, old.reading.step)
         length = xp.minimum(state.length, _APPROACH * spike)
         # Far from the price, the length of a plain stride only sets how fine the records are.
@@ -158,7 +179,8 @@ class March:
 
     def _walk(self, old: Position, guess: Guess, count: Count, plain: Flag) -> Walk:
         """A plain stride, or the preparation of an implicit one. The first pass only evaluates δ."""
-        xp, nothing = self.xp, self.xp.zeros_like(guess.Z)
+        xp = self.xp
+        nothing = self.xp.zeros_like(guess.Z)
         guess = select(plain, Guess(old.stencil.Z, nothing, 0 * guess.slope), guess)
         most = xp.where(plain, count, int(_PREPARATION * self.price))
         start = Walk(-xp.ones_like(count), guess.Z, nothing, nothing, nothing, old.spikes)
@@ -176,16 +198,25 @@ class March:
     def _arrive(
         self, old: Position, count: Count, walked: Walk, implicit: ImplicitStep, plain: Flag
     ) -> tuple[Position, Defect, Scalar]:
-        """Also the relative error that the polynomial made, or would have made, in the last step."""
+        """The position after a stride, the stride's defect, and the polynomial's relative error.
+
+        After plain iterations, the last is the error that the polynomial would have made.
+        """
         xp = self.xp
-        flow, Z, k, length = self.flow, implicit.Z, old.stencil.k + count, count.astype(implicit.Z.dtype)
-        guess, stencil = old.stencil.guess(k, flow.sdp.layout), old.stencil.pushed(k, Z)
-        step, span = guess.step_at(Z), (k - old.stencil.iterations[0]).astype(Z.dtype)
+        flow = self.flow
+        Z = implicit.Z
+        k = old.stencil.k + count
+        length = count.astype(implicit.Z.dtype)
+        guess = old.stencil.guess(k, flow.sdp.layout)
+        stencil = old.stencil.pushed(k, Z)
+        step = guess.step_at(Z)
+        span = (k - old.stencil.iterations[0]).astype(Z.dtype)
         miss = xp.where(plain, walked.step - step, (Z - guess.Z) / span)
         steps = select(plain, (walked.step, walked.previous), (step, step - stencil.bend()))
         reading = flow.read(Z, implicit.X, *steps)
         defect = Defect.of(flow, reading, miss, implicit.slow / span, guess.slope, length)
-        error, defect = defect.now, jax.tree.map(lambda part: xp.where(plain, 0, part), defect)
+        error = defect.now
+        defect = jax.tree.map(lambda part: xp.where(plain, 0, part), defect)
         trust = old.trust.after(defect, old.reading, reading, k, length, norm(Z - self.Z), self.rtol)
         angle = angle_between(reading.step, norm(reading.step), old.reading.step, norm(old.reading.step))
         spikes = select(plain, walked.spikes, old.spikes.see(angle / length, error / length, k, count))

@@ -15,7 +15,8 @@ from numpy.polynomial.polynomial import polyfit
 from .slow_manifold import Course, Flat, SlowManifold, Unsettled
 
 CURVATURE = 3.0  # an H read from an iterate at the distance t is taken to be wrong by this times t/gap
-_FARTHEST, _NEAREST = 0.35, 1e-6  # t, relative to the gap in Z̄'s spectrum
+_FARTHEST = 0.35  # the largest t, relative to the gap in Z̄'s spectrum
+_NEAREST = 1e-6  # the least
 _FALL = 8.0  # of the step, from one sample to the next
 _MOST_REACH = 0.7  # of t; at 1 the point could reach Z̄ itself
 _SPACING = 0.01  # of t, between the points of a course
@@ -26,7 +27,7 @@ _ROUGHEST = 0.1  # the largest relative error at which a law counts as found
 
 
 class PowerLaw(NamedTuple):
-    """For a unit H. The law holds along a direction that is `shift` away from it."""
+    """The law δ ≈ t^order·coefficient for a unit H. It holds along a direction that is `shift` from H."""
 
     order: int
     coefficient: Flat
@@ -35,7 +36,7 @@ class PowerLaw(NamedTuple):
 
 
 class NoLaw(Exception):
-    """The message says why."""
+    """No power law was found, for the reason in the message."""
 
 
 class NoMotion(NoLaw):
@@ -88,19 +89,24 @@ def power_law(manifold: SlowManifold, H: Flat, gap: float, doubt: float, nearest
 
 
 def _samples(manifold: SlowManifold, H: Flat, gap: float, doubt: float, nearest: float) -> list[Sample]:
-    """Those nearest to Z̄ that show a steady drift."""
+    """The samples nearest to Z̄ that show a steady drift."""
     samples: list[Sample] = []
-    Z, t, slope, failed = manifold.Z, _FARTHEST * gap, 7.0, False
+    Z = manifold.Z
+    t = _FARTHEST * gap
+    slope = 7.0
+    failed = False
     while t > nearest:
         reach = min(doubt + (t / gap) ** 0.5, _MOST_REACH)
         try:
             course = manifold.follow(Z + t * H, reach * t, min(_SPACING, reach / 4) * t)
         except Unsettled:
-            course, failed = None, True
+            course = None
+            failed = True
         else:
             # A step that should still be plain to see has vanished, so those before were transients.
             if course is None and samples and _expected(samples[-1], t, slope) > 1e3 * manifold.noise:
-                samples, failed = [], False
+                samples = []
+                failed = False
         if course is not None and _is_steady(sample := Sample(t, course, (course.Z - Z) @ H), manifold.noise):
             slope = sample.slope_from(samples[-1]) if samples else slope
             samples.append(sample)
@@ -124,14 +130,14 @@ def _is_steady(sample: Sample, noise: float) -> bool:
 
 
 def _limiting_slopes(samples: list[Sample]) -> np.ndarray:
-    """Of log ‖δ‖ against log t, from each three samples in a row, without the term in t."""
+    """The slopes of log ‖δ‖ against log t, from each three samples in a row, without the term in t."""
     slopes = np.array([new.slope_from(old) for old, new in itertools.pairwise(samples)])
     t = np.array([(old.t + new.t) / 2 for old, new in itertools.pairwise(samples)])
     return (t[:-1] * slopes[1:] - t[1:] * slopes[:-1]) / (t[:-1] - t[1:])
 
 
 def _extrapolated(window: list[Sample], order: int, noise: float, Z: Flat, H: Flat) -> PowerLaw:
-    """To t = 0, by a parabola through the last three samples. The first three show its error."""
+    """The law at t = 0, by a parabola through the last three samples. The first three show its error."""
     t = np.array([sample.t for sample in window]) / window[0].t
     values, errors = map(np.array, zip(*(sample.coefficient(order, noise) for sample in window), strict=True))
     early, late = (polyfit(nodes, np.eye(3), 2)[0] for nodes in (t[:-1], t[1:]))

@@ -26,11 +26,15 @@ from .flow import Flow
 
 Flat = Float[np.ndarray, " size"]
 
-_STRIDES, _DAMPING = 5, 2  # of a course, and how many of them only remove the transients
-_MOST_NEWTON_STEPS, _MOST_FAILURES, _MOST_GUESSES = 12, 16, 8
+_STRIDES = 5  # of a course
+_DAMPING = 2  # of those, that only remove the transients
+_MOST_NEWTON_STEPS = 12
+_MOST_FAILURES = 16
+_MOST_GUESSES = 8
 _GROWTH = 8.0
 _DIP = 0.5
-_NEWTON_TOLERANCE, _LINEAR_TOLERANCE = 1e-6, 1e-10
+_NEWTON_TOLERANCE = 1e-6
+_LINEAR_TOLERANCE = 1e-10
 _ROUNDING = 4.0  # of eps·‖Z‖, in δ
 _RESOLVED = 10.0  # a step within this factor of its rounding says nothing
 
@@ -59,7 +63,7 @@ class Course(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SlowManifold:
-    """Near the solution Z. It raises `OutOfTime` once `stop()` holds."""
+    """ADMM's slow course near the solution Z. It raises `OutOfTime` once `stop()` holds."""
 
     flow: Flow
     Z: Flat
@@ -84,7 +88,7 @@ class SlowManifold:
         return np.asarray(self.flow.step(Z, self.y)[0])
 
     def dual_part(self, V: Flat) -> Flat:
-        """Of a slow direction, the part that moves −σS. The rest moves X."""
+        """The part of a slow direction that moves −σS. The rest moves X."""
         return np.asarray(self.flow.sdp.project_range(V))
 
     def at_sigma(self, step: Flat, error: float, sigma: float) -> tuple[Flat, float]:
@@ -142,7 +146,8 @@ class SlowManifold:
         Rounding ends the implicit steps well short of it. Their ends approach it as a power of their length,
         so Aitken's extrapolation covers the rest.
         """
-        stride, ends = Stride(0.0, start), list[Flat]()
+        stride = Stride(0.0, start)
+        ends = list[Flat]()
         with contextlib.suppress(Unsettled):
             while not ends or norm(stride.Z - start) > _RESOLVED**3 * self.noise * stride.length:
                 stride = self._lengthened(start, stride, max(_GROWTH * stride.length, 1.0))[-1]
@@ -161,7 +166,9 @@ class SlowManifold:
 
     def _lengthened(self, start: Flat, known: Stride, length: float, reach: float = np.inf) -> list[Stride]:
         """Ever longer implicit steps from `start`, each the guess for the next, up to `length` or `reach`."""
-        strides, growth, failures = [known], _GROWTH, 0
+        strides = [known]
+        growth = _GROWTH
+        failures = 0
         while failures < _MOST_FAILURES:
             last = strides[-1]
             moved = norm(last.Z - start)
@@ -174,13 +181,18 @@ class SlowManifold:
                 strides.append(Stride(wanted, Z))
                 growth = min(2 * growth, _GROWTH)
             elif moved:
-                growth, failures = (wanted / last.length) ** 0.5, failures + 1
+                growth = (wanted / last.length) ** 0.5
+                failures = failures + 1
             else:
-                strides, failures = [Stride(wanted / _GROWTH**2, start)], failures + 1
+                strides = [Stride(wanted / _GROWTH**2, start)]
+                failures = failures + 1
         raise Unsettled
 
     def _newton(self, start: Flat, length: float, Z: Flat) -> Flat | None:
-        """−δ is monotone, so the residual bounds the error in the step."""
+        """The end of an implicit step from the guess Z, or None if Newton's method fails.
+
+        −δ is monotone, so the residual bounds the error in the step.
+        """
         layout = self.flow.sdp.layout
         for count in range(_MOST_NEWTON_STEPS + 1):
             if self.stop():

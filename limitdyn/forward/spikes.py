@@ -10,12 +10,13 @@ from ..base.linalg import Count, Scalar, Vector, matmul, norm
 from ..problem.blocks import Layout
 
 MOST_SPIKES = 64
-_RISE, _FALL = 10.0, 2.0
+_RISE = 10.0
+_FALL = 2.0
 _FORGETTING = 2  # the power of k at which an old, low angle stops counting as the background
 
 
 class SpikeDetector(NamedTuple):
-    """A spike rises tenfold above the angles before it, and is known once it has fallen again."""
+    """The spikes so far. One rises tenfold above the angles before it, and is known once it has fallen."""
 
     background: Scalar
     top: Scalar  # zero unless the angle has risen
@@ -28,7 +29,10 @@ class SpikeDetector(NamedTuple):
         return cls(zero + xp.pi, zero, xp.zeros((), int), xp.full(MOST_SPIKES, -1))
 
     def see(self, angle: Scalar, floor: Scalar, k: Count, length: Count | int) -> "SpikeDetector":
-        """`angle` is the mean over the `length` iterations up to k. Up to `floor` it may be an artefact."""
+        """The detector after one more `angle`, the mean over the `length` iterations up to k.
+
+        An angle up to `floor` may be an artefact.
+        """
         xp = namespace(angle)
         higher = (angle > _RISE * xp.maximum(self.background, floor)) & (angle > self.top)
         over = angle < self.top / _FALL
@@ -46,10 +50,12 @@ class SpikeDetector(NamedTuple):
         Π₊ has a kink there, which changes the next step by that speed.
         """
         xp = namespace(Z)
-        least, times = _RISE / 2 * self.background * norm(step), [xp.full((), xp.inf, Z.dtype)]
+        least = _RISE / 2 * self.background * norm(step)
+        times = [xp.full((), xp.inf, Z.dtype)]
         for pool in layout.pools:
             if not pool.free:
-                (values, Q), change = eigh(pool.stack(Z)), pool.stack(step)
+                values, Q = eigh(pool.stack(Z))
+                change = pool.stack(step)
                 speeds = -xp.sign(values) * xp.sum(Q * matmul(change, Q), axis=-2)
                 times.append(xp.min(xp.abs(values) / speeds, where=speeds > least, initial=xp.inf))
         return xp.min(xp.stack(times))

@@ -18,7 +18,7 @@ ORDER = 3
 
 
 class Guess(NamedTuple):
-    """If the new point is `Z` + D, the polynomial's step from it is `step` + `slope`·D."""
+    """The predicted next point `Z`. From `Z` + D, the polynomial's step is `step` + `slope`·D."""
 
     Z: Vector
     step: Vector
@@ -29,7 +29,7 @@ class Guess(NamedTuple):
 
 
 class Stencil(NamedTuple):
-    """Oldest first."""
+    """The last points of a run and their iterations, oldest first."""
 
     iterations: Int[Array, " points"]
     points: Float[Array, "points size"]
@@ -70,7 +70,7 @@ class Stencil(NamedTuple):
 
 
 def _weights(nodes: Float[Array, " points"], t: float, derivative: int = 0) -> Float[Array, " points"]:
-    """Lagrange's, at t. A first derivative half-way stands for a difference, which would cancel."""
+    """Lagrange's weights at t. A first derivative half-way stands for a difference, which would cancel."""
     others = nodes[(np.arange(ORDER + 1) + np.arange(1, ORDER + 1)[:, None]) % (ORDER + 1)]
     a, b, c = t - others
     return (a * b * c, a * b + b * c + c * a, 2 * (a + b + c))[derivative] / (nodes - others).prod(axis=0)

@@ -17,7 +17,7 @@ _LINEAR_TOLERANCE = 1e-6
 
 
 class Walk(NamedTuple):
-    """After `done` iterations."""
+    """The state of a `walk` after `done` iterations."""
 
     done: Count
     Z: Vector
@@ -37,7 +37,8 @@ def walk(flow: Flow, start: Walk, last: Reading, guess: Guess, most: Count, k: C
     def advance(old: Walk) -> Walk:
         Z = old.Z + old.step / (1 + guess.slope)
         step, X = flow.step(Z, last.y)
-        step, count = step - guess.step_at(Z), old.done + 1
+        step = step - guess.step_at(Z)
+        count = old.done + 1
         angle = angle_between(step, norm(step), old.step, norm(old.step))
         lowest = floor / (count.astype(Z.dtype) + 1) ** 0.5 + 10 * ratio(last.noise, norm(step))
         spikes = select(count > 0, old.spikes.see(angle, lowest, k + count + 1, 1), old.spikes)
@@ -68,8 +69,9 @@ class ImplicitStep(NamedTuple):
 def implicit_step(
     flow: Flow, form: Form, start: ImplicitStep, last: Reading, guess: Guess, tolerance: Scalar
 ) -> ImplicitStep:
-    """−δ is monotone, so a residual F leaves the step wrong by at most ‖F‖. `tolerance` is for that.
+    """One implicit step, by Newton's method from `start`.
 
+    −δ is monotone, so a residual F leaves the step wrong by at most ‖F‖. `tolerance` is for that.
     Full steps do best. A line search stalls short of the kinks of Π₊, and a failure only shortens the stride.
     """
     layout = flow.sdp.layout

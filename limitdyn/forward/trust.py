@@ -32,7 +32,7 @@ class Defect(NamedTuple):
     def of(
         cls, flow: Flow, at: Reading, defect: Vector, slow: Vector, slope: Scalar, length: Scalar
     ) -> "Defect":
-        """`slow` is λ(λ − δ′)⁻¹e for λ = `slope`, so δ′ of it comes for free."""
+        """The effects of the `defect` e. `slow` is λ(λ − δ′)⁻¹e for λ = `slope`, so δ′ of it is free."""
         change = slope * (slow - defect)
         decay = -ratio(inner(slow, change) + inner(change, change) / 2, inner(slow, slow))
         return cls(
@@ -51,6 +51,8 @@ class Defect(NamedTuple):
 
 
 class Trust(NamedTuple):
+    """The estimate of a forecast's error, with the defects that still add to it."""
+
     echoes: Float[Array, "rates 2"]  # by their rate of decay, rounded down
     shift: Scalar
     lag: Scalar
@@ -60,7 +62,8 @@ class Trust(NamedTuple):
 
     @classmethod
     def start(cls, zero: Scalar) -> "Trust":
-        xp, dtype = namespace(zero), zero.dtype
+        xp = namespace(zero)
+        dtype = zero.dtype
         return cls(xp.zeros((len(_RATES), 2), dtype), zero, zero, zero, xp.zeros((), int), xp.array(False))
 
     def after(
@@ -73,14 +76,16 @@ class Trust(NamedTuple):
         distance: Scalar,
         rtol: Scalar,
     ) -> "Trust":
-        """At iteration k, `distance` from the start, after a stride of this `length`."""
-        xp, rates = namespace(length), _RATES.astype(length.dtype)
+        """The estimate at iteration k, `distance` from the start, after a stride of this `length`."""
+        xp = namespace(length)
+        rates = _RATES.astype(length.dtype)
         slot = xp.minimum(xp.sum(rates > defect.decay), len(rates) - 1)
         echoes = (
             self.echoes * xp.exp(-rates * length)[:, None]
             + (xp.arange(len(rates)) == slot)[:, None] * defect.echo
         )
-        shift, lag = self.shift + defect.shift, self.lag + defect.lag
+        shift = self.shift + defect.shift
+        lag = self.lag + defect.lag
         in_step = defect.now + xp.max(ratio(echoes.sum(axis=0), new.sizes)) + ratio(new.noise, new.dZ)
         lasting = xp.maximum(in_step, ratio(shift, distance))
         pace = xp.max(ratio(xp.abs(new.sizes - old.sizes), xp.minimum(new.sizes, old.sizes))) / length
