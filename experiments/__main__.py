@@ -1,4 +1,4 @@
-"""`python -m experiments`: the figures on the paper's examples, with the numbers they claim."""
+"""`python -m experiments`: the figures on built-in problems, with the numbers they claim."""
 
 import importlib
 from pathlib import Path
@@ -8,7 +8,19 @@ import jax
 
 from limitdyn.base.figure import save_figure
 
-FIGURES = ("tracking", "field", "spikes", "ramps", "switch", "cones", "horizon", "splittings", "leakage")
+FIGURES = (
+    "tracking",
+    "field",
+    "spikes",
+    "ramps",
+    "switch",
+    "cones",
+    "horizon",
+    "splittings",
+    "leakage",
+    "sides",
+    "rules",
+)
 
 
 @click.command()
