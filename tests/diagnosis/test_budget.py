@@ -14,9 +14,13 @@ def test_each_part_is_said_before_the_next_test_begins(capsys, monkeypatch):
 
     def listen(module, name):
         work = getattr(module, name)
-        monkeypatch.setattr(
-            module, name, lambda *a, **k: heard.append(capsys.readouterr().err) or work(*a, **k)
-        )
+
+        def first_call(*arguments, **options):  # a ramp may be followed by shorter ones
+            heard.append(capsys.readouterr().err)
+            monkeypatch.setattr(module, name, work)
+            return work(*arguments, **options)
+
+        monkeypatch.setattr(module, name, first_call)
 
     for place in ((probes, "ramp_sigma"), (outlook, "_fast_forward"), (probes, "escape")):
         listen(*place)
