@@ -16,6 +16,7 @@ from .task import Task
 _FALL = 100.0  # of r_max over a stretch of Newton's path; about four steps where a side grows
 _FAR_ON_PATH = 0.4  # of a side's norm, in the last stretch. Growth as r_max^(−1/8) gives that.
 _FAR_FOR_ADMM = 0.1  # the same in the second half of its iterations. Growth as k^(1/6) gives that.
+_LEAST_NORM_ON_PATH = 32.0  # in own units. A path starts about that far out, and may move late within it.
 _LEAST_ITERATIONS = 200  # in fewer, ADMM is still leaving its start
 
 
@@ -28,16 +29,17 @@ def growing_side(task: Task, solution: Solution) -> int | None:
     history = solution.history.trimmed()
     if solution.newton_steps:
         X, _, S = to_numpy(task.settings.units).point(X, y, S)
-        stretches, far = _stretches_of_path(history), _FAR_ON_PATH
+        stretches, far, least = _stretches_of_path(history), _FAR_ON_PATH, _LEAST_NORM_ON_PATH
     elif task.method == "admm" and solution.status == "converged":
         scaling = scaling_on_host(task.sdp, task.settings.scale)
         X, S = X / scaling.primal, S / scaling.dual
-        stretches, far = _stretches_of_admm(history), _FAR_FOR_ADMM
+        stretches, far, least = _stretches_of_admm(history), _FAR_FOR_ADMM, 0.0
     else:
         return None
     for side, V, steps in ((DUAL, S, history.dS), (PRIMAL, X, history.dX)):
         earlier, last = stretches @ np.nan_to_num(steps)
-        if 0 < earlier < last and last > far * max(float(np.linalg.norm(V)), 1):
+        size = float(np.linalg.norm(V))
+        if 0 < earlier < last and last > far * max(size, 1) and size > least:
             return side
     return None
 
