@@ -14,11 +14,11 @@ from scipy.sparse.linalg import SuperLU, splu
 from ...base.backend import pytree
 from ...base.linalg import Scalar, Vector
 from ...problem.blocks import Block, Layout
+from ...problem.elimination import null_space
 from ...problem.operator import HostOperator, Multipliers
 from ..metric import Metric
 from ..system import Constraints, Form, LinearSolution, System
 from .cholesky import CholeskyForm
-from .elimination import eliminate
 
 
 class NullSpaceForm(Form):
@@ -32,7 +32,7 @@ class NullSpaceForm(Form):
             (np.ones(layout.size), (places, np.searchsorted(upper, np.minimum(places, mirrored))))
         )
         self._A = constraints.A.to_scipy()[kept] @ self.spread
-        self._eliminated = found = eliminate(self._A)
+        self._eliminated = found = null_space(self._A)
         self.rows, self.left, self.pivots = kept[found.rows], kept[found.left], self.spread[:, found.columns]
         self.basis = self.spread @ found.basis
         A = sp.hstack([self.basis.T, found.equations.T], "csr").astype(self._A.dtype)
@@ -50,6 +50,9 @@ class NullSpaceForm(Form):
     @functools.cached_property
     def lu(self) -> SuperLU:
         return splu(sp.csc_matrix(self._A[self._eliminated.rows][:, self._eliminated.columns], dtype=float))
+
+    def spend_at_most(self, flops: float) -> None:
+        self.mirror.spend_at_most(flops)
 
     def factor(self, metric: Metric, shift: Scalar) -> tuple[System, Scalar]:
         layout, R = metric.layout, [_inverse(R).mT for R in metric.R]
