@@ -66,8 +66,11 @@ def test_both_routes_explain_alike(monkeypatch, programs):
     compiled = ld.explain(example.sdp, Z, 1.0, horizon=600)
     assert all(any(part in name for name in programs) for part in ("find_anchor", "_analyse", "_step"))
     assert str(host) == str(compiled) and host.next_spike is not None
-    assert_alike(host.step, compiled.step, 1e-6 * np.linalg.norm(host.step))
-    assert_alike(host.point.projectors, compiled.point.projectors, 1e-8)
+    # The anchor is a singular root, so rounding decides where each search stops within its stated precision.
+    within = float(host.point.split.precision) / 100
+    assert within < 1e-5
+    assert_alike(host.step, compiled.step, within * np.linalg.norm(host.step))
+    assert_alike(host.point.projectors, compiled.point.projectors, within)
     assert_alike(host.forecast, compiled.forecast, 1e-8)
 
 
