@@ -11,6 +11,10 @@ from ..presolve.step import Rays
 from ..problem.dust import DUST
 from .embedding import Embedding, Point
 
+# Of a ray's gain, for κ. The other side may keep a direction of positive cost, which takes any share away.
+_LEAST_SHARE = 0.5
+_LEAST_SURE_SHARE = 1e-3  # for a ray that is exact to rounding
+
 
 def certify_point(
     problem: Embedding, point: Point, free_ray: Vector, earlier: Scalar
@@ -29,8 +33,8 @@ def certify_point(
         data_size, ray_size, image_size = map(root, squares)
         # κ is the sum of the two gains. Near a huge solution they cancel.
         noise = eps**0.5 * terms + DUST * eps * data_size * ray_size
-        real = (gain > noise) & (2 * kappa > gain)
         miss = image_size * data_size / gain
+        real = (gain > noise) & (kappa > xp.where(miss < eps**0.75, _LEAST_SURE_SHARE, _LEAST_SHARE) * gain)
         return xp.where(real & ~xp.isnan(miss), miss, xp.inf), ratio(ray, gain)
 
     no_X, y = measure(problem.b, point.y, A.add_adjoint(point.S, point.y), point.kappa)
