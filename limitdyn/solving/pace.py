@@ -19,6 +19,7 @@ from ..problem.sdp import SDP
 _REVIEWS = 3  # over which the rate is measured; they span about the second half of the run
 _PERIOD = 10  # reviews come at its multiples, where an accelerated run has settled
 _TRIAL = 1 / 12  # of the price, which ADMM may spend before its rate counts
+_LEAST_ALLOWED = 1 / 4  # of the price. So near its end, ADMM finishes however long it has run.
 
 
 class Pace(NamedTuple):
@@ -35,11 +36,13 @@ class Pace(NamedTuple):
         return cls(xp.zeros(_REVIEWS, xp.int32), xp.full(_REVIEWS, error), xp.int32(_PERIOD))
 
     def review(self, error: Scalar, tol: Scalar, price: Scalar) -> tuple["Pace", Flag]:
-        """Also whether to hand over, at this `error`, to something that costs `price` iterations."""
+        """The pace with this `error`, and whether to hand over to something that costs `price` iterations."""
         k, error = self.next, jnp.minimum(error, self.errors[-1])
         gained = jnp.log(self.errors[0] / error)
         wanted = jnp.log(error / jnp.maximum(tol, epsilon(error.dtype)))
-        too_slow = ~(wanted * (k - self.iterations[0]) < price * gained)
+        # A rate that keeps slowing always promises an early end. So the time already spent counts against it.
+        allowed = jnp.maximum(price - k, _LEAST_ALLOWED * price)
+        too_slow = ~(wanted * (k - self.iterations[0]) < allowed * gained)
         following = k + _PERIOD * jnp.maximum(1, k // (4 * _PERIOD))
         pace = Pace(jnp.append(self.iterations[1:], k), jnp.append(self.errors[1:], error), following)
         return pace, too_slow & (k >= _TRIAL * price)
