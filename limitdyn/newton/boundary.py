@@ -1,5 +1,7 @@
 """How far a step may go before it leaves the cones."""
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -8,6 +10,8 @@ from ..base.backend import namespace
 from ..base.control import fori_loop
 from ..base.linalg import Count, Scalar, matmul, put, ratio
 from ..problem.blocks import Stack
+
+Rows = Float[Array, "count 1 n"]
 
 _LANCZOS_STEPS = 20
 _SAMPLE = 16  # matrices
@@ -20,10 +24,10 @@ def is_estimated(stack: Stack) -> bool:
 
 def least_eigenvalue(stack: Stack) -> Scalar:
     """Over all the matrices. If it `is_estimated`, the caller must check it."""
+    if is_estimated(stack):
+        return lanczos(lambda rows: matmul(rows, stack), stack).min()
     if stack.shape[-1] > 2:
-        return (
-            _lanczos(stack) if is_estimated(stack) else lapack.least_eigenvalues(_candidates(stack))
-        ).min()
+        return lapack.least_eigenvalues(_candidates(stack)).min()
     a, b, c = stack[:, 0, 0], stack[:, 0, -1], stack[:, -1, -1]
     return (a if stack.shape[-1] == 1 else (a + c) / 2 - namespace(stack).hypot((a - c) / 2, b)).min()
 
@@ -48,13 +52,19 @@ def _candidates(stack: Stack) -> Stack:
     return stack[np.r_[likely, np.flatnonzero(~(bounds >= lapack.least_eigenvalues(stack[likely]).min()))]]
 
 
-def _lanczos(A: Stack) -> Float[Array, " count"]:
-    """The least Ritz values, lowered by the likely distance to their eigenvalues."""
-    xp, (count, n, _) = namespace(A), A.shape
+def lanczos(
+    times: Callable[[Rows], Rows], like: Stack, steps: int = _LANCZOS_STEPS
+) -> Float[Array, " count"]:
+    """The least Ritz values of symmetric maps, lowered by the likely distance to their eigenvalues.
+
+    `times` applies each map to its own row. Their matrices have the shape and type of `like`.
+    """
+    xp = namespace(like)
+    count, n, _ = like.shape
 
     def extend(j: Count, carry: tuple) -> tuple:
         V, H, v, _ = carry
-        V, w = put(V, j, v[:, 0]), matmul(v, A)
+        V, w = put(V, j, v[:, 0]), times(v)
         basis = V.swapaxes(0, 1)
         products = matmul(w, basis.mT)
         w -= matmul(products, basis)
@@ -65,9 +75,9 @@ def _lanczos(A: Stack) -> Float[Array, " count"]:
         return V, put(H, j, products[:, 0]), ratio(1.0, length) * cleaned, length
 
     start = np.random.default_rng(0).normal(size=n)
-    V, H = (xp.zeros((_LANCZOS_STEPS, count, size), A.dtype) for size in (n, _LANCZOS_STEPS))
-    v = xp.asarray(np.tile(start / np.linalg.norm(start), (count, 1, 1)), A.dtype)
-    _, H, _, length = fori_loop(_LANCZOS_STEPS, extend, (V, H, v, 0 * v[..., :1]))
+    V, H = (xp.zeros((steps, count, size), like.dtype) for size in (n, steps))
+    v = xp.asarray(np.tile(start / np.linalg.norm(start), (count, 1, 1)), like.dtype)
+    _, H, _, length = fori_loop(steps, extend, (V, H, v, 0 * v[..., :1]))
     values, vectors = lapack.eigh(H.swapaxes(0, 1))
     residual = abs(length.ravel() * vectors[:, -1, 0])
     return values[:, 0] - xp.minimum(residual, ratio(residual**2, values[:, 1] - values[:, 0]))

@@ -8,6 +8,7 @@ Its iterates stay bounded even where the optimum is not attained.
 
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array
 
 from ..base.arrays import epsilon
@@ -21,6 +22,7 @@ from .metric import product
 from .system import Constraints
 
 _COLD_SIZE = 16.0  # of X and S at a cold start, in the units of b and C
+_MOST_DRIFT = 0.01  # relative. So much does no harm to centring, but would to the dual residual.
 
 
 class Embedding(NamedTuple):
@@ -45,7 +47,8 @@ class Embedding(NamedTuple):
 class Point(NamedTuple):
     """X = RΛRᵀ and RᵀSR = Λ, with Λ = diag(`scaled`). The factor resolves eigenvalues that X rounds away.
 
-    On free variables S and Λ are zero, and R is only a weight.
+    On free variables S and Λ are zero, and R is only a weight. The steps of `hkm` need no scaling, so their
+    points are *unscaled*: R is zero, and `scaled` has only the right norm.
     """
 
     X: Vector
@@ -62,6 +65,24 @@ def complementarity(layout: Layout, point: Point) -> Scalar:
     return (inner(point.scaled, point.scaled) + point.tau * point.kappa) / (layout.order - layout.free + 1)
 
 
+def without_scaling(layout: Layout, point: Point) -> Point:
+    """The unscaled point with this X and S, on the host."""
+    mean = inner(point.X, point.S) / (layout.order - layout.free)
+    R = layout.split(np.zeros(layout.size))
+    return point._replace(R=R, scaled=on_cones(layout, np.full(layout.order, mean**0.5)))
+
+
+def is_unscaled(point: Point) -> bool:
+    """Whether a point lacks its R and Λ, which only one on the host can."""
+    return namespace(point.X) is np and not point.R[0][0, 0].any()
+
+
+def free_weights(layout: Layout, point: Point) -> Stack:
+    """R on the free variables, which weighs them like active conic ones."""
+    size = (point.tau + abs(point.X[-layout.free :])) / complementarity(layout, point) ** 0.5
+    return size[:, None, None] ** 0.5
+
+
 def diagonal_matrix(layout: Layout, values: Diagonal) -> Vector:
     xp, parts = namespace(values), layout.split_diagonal(values)
     return layout.join([part[..., None] * xp.eye(part.shape[-1], dtype=values.dtype) for part in parts])
@@ -76,23 +97,23 @@ def on_cones(layout: Layout, values: Array, otherwise: Array | float = 0.0) -> A
 
 
 def completed(layout: Layout, point: Point) -> Point:
-    """`point` with X formed from its factor, and with free variables weighed like active conic ones."""
-    R, count = point.R, layout.free
-    if count:
-        size = (point.tau + abs(point.X[-count:])) / complementarity(layout, point) ** 0.5
-        R = (*R[:-1], size[:, None, None] ** 0.5)
+    """`point` with X formed from its factor, and with the weights of its free variables."""
+    R = (*point.R[:-1], free_weights(layout, point)) if layout.free else point.R
     pairs = zip(R, layout.split_diagonal(point.scaled), strict=True)
     X = layout.join(symmetrise(product(F * values[:, None, :], F.mT)) for F, values in pairs)
     return point._replace(X=on_cones(layout, X, point.X), S=_with_exact_scalars(layout, point), R=R)
 
 
 def _with_exact_scalars(layout: Layout, point: Point) -> Vector:
-    """S with its non-negative variables formed from their factors. As sums of steps they would drift."""
+    """S with each non-negative variable that has drifted, as a sum of steps, formed from its factor."""
     first = layout.groups[0]
     if first.n > 1 or first.free:
         return point.S
     scalars = point.scaled[: first.stop] / point.R[0].ravel() ** 2
-    return namespace(point.S).concatenate([scalars, point.S[first.stop :]])
+    xp = namespace(point.S)
+    summed = point.S[: first.stop]
+    scalars = xp.where(abs(summed - scalars) <= _MOST_DRIFT * scalars, summed, scalars)
+    return xp.concatenate([scalars, point.S[first.stop :]])
 
 
 def cold_point(problem: Embedding) -> Point:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..admm.convergence import LocalResidual
@@ -20,15 +21,18 @@ from ..presolve.step import Rays
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
 from .boundary import cholesky
-from .embedding import Embedding, Point, cold_point, complementarity, warm_point
+from .correctors import Step
+from .embedding import Embedding, Point, cold_point, complementarity, is_unscaled, warm_point, without_scaling
+from .hkm import hkm_step
 from .metric import Metric
 from .plan import Plan
 from .rays import certify_point
-from .step import Step, newton_step
+from .step import newton_step, with_scaling
 
 MOST_STEPS = 200
 _MOST_WARM_STEPS = 100
 _PATIENCE = 5  # steps in which neither the error nor the embedding's residual falls by a tenth
+_UNSCALED_PATIENCE = 2  # such steps in the HKM direction, after which the accurate steps take over
 _TOO_FAR = 0.1  # an error at which a start is no better than none
 
 
@@ -65,7 +69,7 @@ class CentralPath:
     def __init__(self, sdp: SDP, units: Equilibration, problem: Embedding, tol: Scalar, plan: Plan | None):
         self.sdp, self.units, self.problem, self.tol, self.plan = sdp, units, problem, tol, plan
         self.xp, self.local_residual = namespace(problem.c), LocalResidual(sdp, units)
-        self._cold = cold_point(problem)
+        self._cold = self._as_planned(cold_point(problem))
 
     def start(self, sigma: Scalar, near: tuple[Vector, Multipliers, Vector] | None = None) -> PathState:
         """From cold, or `near` a point of the original problem. σ is only reported."""
@@ -73,7 +77,8 @@ class CentralPath:
         warm, zero = xp.array(False), xp.zeros_like(sigma)
         if near is not None:
             warm = self.local_residual(*near) < _TOO_FAR
-            point = when(warm, lambda _: warm_point(self.problem, *self.units.point(*near)), point)
+            near = self.units.point(*near)
+            point = when(warm, lambda _: self._as_planned(warm_point(self.problem, *near)), point)
         measures = Measures(*[zero] * len(Measures._fields))._replace(sigma=sigma)
         best = self._outcome(self._restored(point), measures)
         code = xp.where(xp.isfinite(best.error), CODES["running"], CODES["not_finite"])
@@ -103,8 +108,17 @@ class CentralPath:
 
         return while_loop(unfinished, lambda state: self._step(state, by_qr), state)
 
+    def _as_planned(self, point: Point) -> Point:
+        return without_scaling(self.problem.layout, point) if self.plan and self.plan.unscaled else point
+
     def _step(self, old: PathState, by_qr: bool) -> PathState:
-        form, point = self.plan and (self.plan.qr if by_qr else self.plan.cholesky), old.attempt.point
+        if is_unscaled(old.attempt.point):
+            if not by_qr and (new := self._unscaled_step(old)):
+                return new
+            scaled = with_scaling(self.problem.layout, old.attempt.point)
+            old = old._replace(attempt=old.attempt._replace(point=scaled, idle=np.int32(0)))
+        point = old.attempt.point
+        form = self.plan and (self.plan.qr if by_qr else self.plan.cholesky)
         assert self.plan and form
         system, shift = form.factor(Metric(point.R, self.problem.layout), old.shift)
         step = newton_step(self.problem, point, system)
@@ -117,6 +131,14 @@ class CentralPath:
             new,
             old._replace(needs_qr=self.xp.array(True)),
         )
+
+    def _unscaled_step(self, old: PathState) -> PathState | None:
+        """The state after a step in the HKM direction, or None where the path needs the accurate steps."""
+        form = self.plan and self.plan.unscaled
+        if not form or old.attempt.idle >= _UNSCALED_PATIENCE:
+            return None
+        step, shift = hkm_step(self.problem, old.attempt.point, form, old.shift)
+        return self._accept(old._replace(shift=shift), step) if step else None
 
     def _accept(self, old: PathState, step: Step) -> PathState:
         xp, point = self.xp, step.point

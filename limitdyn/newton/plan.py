@@ -24,6 +24,8 @@ _WORTH_ELIMINATING = 5e8  # flops in a step
 _EIGH, _POOL = 16, 4e5  # of n³, and the overhead of each stack
 _NUMBER = 300  # for each unknown and each sparse entry of 𝒜; a dense one costs a tenth
 _STEP = 5  # ADMM iterations, for all of a step but its factor
+_HKM_FROM = 200  # the order from which products outweigh the extra calls of a step in the HKM direction
+_HKM_SAVES = 50  # of n³
 _CALLS, _CALLS_FOR_GROUP = 300, 150  # to NumPy in a step
 _REUSED = 30 * 2**20  # bytes
 _MATRICES = 50  # that a step holds
@@ -39,6 +41,7 @@ class Plan:
     price: float  # its arithmetic, in ADMM iterations
     bytes: float
     largest: int  # order of a block
+    unscaled: CholeskyForm | None = None  # `cholesky`, if the path begins with steps in the HKM direction
 
     @property
     def first(self) -> Form:
@@ -68,12 +71,15 @@ def plan_path(constraints: Constraints, qr_at_most: float = math.inf) -> Plan:
     beside = math.inf if cholesky.name == "dense" else max(_QR_BESIDE_SPARSE, _QR_IN_STEPS * alone.flops)
     fits = qr.bytes <= usable_bytes(isinstance(constraints.A, HostOperator))
     affordable = qr.flops <= min(qr_at_most, _QR_AT_MOST, beside) and fits
-    return _plan(constraints, cholesky, qr) if affordable else alone
+    if not affordable:
+        return alone
+    cholesky.spend_at_most(qr.flops / 2)
+    return _plan(constraints, cholesky, qr)
 
 
 def plan_resolvent(constraints: Constraints) -> Plan:
     """For solves with ADMM's Jacobian. It raises `TooLarge` if no form fits."""
-    return _plan(constraints, _cholesky(constraints, weighted=True), None)
+    return _plan(constraints, _cholesky(constraints, weighted=True), None, weighted=True)
 
 
 def _cholesky(constraints: Constraints, weighted: bool) -> Form:
@@ -86,13 +92,17 @@ def _cholesky(constraints: Constraints, weighted: bool) -> Form:
     return min(CholeskyForm(constraints, weighted, null_space.flops), null_space, key=lambda form: form.flops)
 
 
-def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None) -> Plan:
+def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None, weighted: bool = False) -> Plan:
     forms, layout, m = [form for form in (cholesky, qr) if form], constraints.layout, len(constraints.kept)
     needed = max(form.bytes for form in forms) + 8 * _MATRICES * layout.size
     check_fits(needed, m, isinstance(constraints.A, HostOperator))
     iteration = _arithmetic(layout.work, layout.size + _entries(constraints)) + _POOL * len(layout.pools)
     calls = isinstance(constraints.A, HostOperator) * (_CALLS + _CALLS_FOR_GROUP * len(layout.groups))
     flops = forms[0].flops + _STEP * iteration
+    unscaled = None
+    if isinstance(cholesky, CholeskyForm) and not weighted and (saved := _saved_by_hkm(cholesky)) > 0:
+        unscaled = cholesky
+        flops -= saved
     return Plan(
         cholesky,
         qr,
@@ -100,7 +110,16 @@ def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None) -> P
         flops / iteration,
         needed,
         layout.largest,
+        unscaled,
     )
+
+
+def _saved_by_hkm(form: CholeskyForm) -> float:
+    """The flops by which a step in the HKM direction is cheaper. Forming M takes up to twice as long."""
+    layout = form.constraints.layout
+    large = sum(group.number * group.n**3 for group in layout.groups if group.n >= _HKM_FROM)
+    is_double = form.constraints.A.to_scipy().dtype == np.float64
+    return is_double * _HKM_SAVES * large - form.forming / 2
 
 
 def block_flops(n: float, entries: float) -> float:

@@ -11,49 +11,22 @@ c = Rᵀ(C − 𝒜*y/τ)R in its place.
 """
 
 import operator
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
 from ..base.arrays import epsilon
 from ..base.backend import namespace
-from ..base.control import select, while_loop
+from ..base.control import while_loop
 from ..base.eigen import eigh
 from ..base.linalg import Count, Flag, Scalar, Vector, inners, root, symmetrise
 from ..problem.blocks import Layout, Stack
-from ..problem.operator import Multipliers
 from ..problem.pools import Pool
 from .boundary import cholesky, is_estimated, least_eigenvalue
+from .correctors import MOST_RETREATS, RETREAT, TOLERATED, WANTED, Direction, Step, best_direction
 from .embedding import Embedding, Point, complementarity, completed, diagonal_matrix, on_cones
 from .metric import product
 from .system import LinearSolution, System
-
-_WANTED, _TOLERATED = 1e-2, 0.2  # errors of a direction, as shares of the primal residual
-_RETREAT, _MOST_RETREATS = 0.8, 20
-
-
-class Direction(NamedTuple):
-    dx: Vector
-    dy: Multipliers
-    ds: Vector
-    dS: Vector
-    dtau: Scalar
-    dkappa: Scalar
-    error: Scalar  # in the first equation
-    reach: Scalar  # the step length at which it leaves the cones
-
-
-class Step(NamedTuple):
-    point: Point
-    accurate: Flag  # whether the system was solved well enough for the step to be trusted
-    free_ray: Vector  # huge, and a certificate, if the equations of the free variables contradict each other
-
-
-class _Rounds(NamedTuple):
-    best: Direction
-    predicted: Scalar  # the predictor's reach, at most one
-    done: Count
 
 
 class _Equations:
@@ -76,7 +49,7 @@ class _Equations:
         size, self.primal_size = map(root, squares)
         self.gap = kappa + of_Lambda / tau + of_dual / tau
         self.rounding = 16 * epsilon(tau.dtype) * size
-        self.enough = _WANTED * self.primal_size + self.rounding / 16
+        self.enough = WANTED * self.primal_size + self.rounding / 16
         # Likewise X/τ is taken out of the solution, which leaves a small right-hand side in place of b.
         X = Lambda + _free_part(layout, point, point.X, -2)
         moved = system.solve(-self.c - Lambda / tau, self.primal / tau, self.enough / tau)
@@ -116,41 +89,13 @@ class _Equations:
 
 
 def newton_step(problem: Embedding, point: Point, system: System) -> Step:
-    equations, layout = _Equations(problem, point, system), problem.layout
-    chosen, predicted = _best_direction(equations)
-    # Stay further from the boundary while the steps are short.
-    fraction = 0.9 + 0.09 * namespace(predicted).minimum(predicted, chosen.reach)
-    accurate = chosen.error <= _TOLERATED * equations.primal_size + equations.rounding
+    """The step from a scaled `point`, given the `system` in its metric."""
+    layout = problem.layout
+    equations = _Equations(problem, point, system)
+    chosen, fraction = best_direction(equations.direction, point)
+    accurate = chosen.error <= TOLERATED * equations.primal_size + equations.rounding
     free_ray = _free_part(layout, point, equations.along_tau.x)
     return Step(_move(layout, point, equations.Lambda, chosen, fraction), accurate, free_ray)
-
-
-def _best_direction(equations: _Equations) -> tuple[Direction, Scalar]:
-    """The predictor's corrector, corrected again if it falls short. Also the predictor's reach."""
-    xp = namespace(equations.c)
-
-    def improve(carry: _Rounds) -> _Rounds:
-        last, predicted, done = carry
-        trust = xp.where(done == 0, 0, xp.where(done == 1, 1, xp.minimum(1.5 * last.reach, 1)))
-        new = equations.direction((1 - predicted) ** 3, last, trust)
-        predicted = select(done == 0, xp.minimum(new.reach, 1), predicted)
-        return _Rounds(select((done < 2) | (new.reach > last.reach), new, last), predicted, done + 1)
-
-    def worth_more(carry: _Rounds) -> Flag:
-        return (carry.done < 2) | ((carry.done == 2) & (carry.best.reach < 1))
-
-    return while_loop(worth_more, improve, _first_rounds(equations))[:2]
-
-
-def _first_rounds(equations: _Equations) -> _Rounds:
-    """The rounds before the loop: on the host the predictor, and in JAX none, to compile one direction."""
-    xp, (X, y, _, tau, *_) = namespace(equations.c), equations.point
-    if xp is np:
-        predictor = equations.direction(0.0, None, 0.0)
-        return _Rounds(predictor, np.minimum(predictor.reach, 1), np.int32(1))
-    flat, number = xp.zeros_like(X), xp.zeros_like(tau)
-    still = Direction(flat, xp.zeros_like(y), flat, flat, number, number, number, number)
-    return _Rounds(still, number + 1, xp.int32(0))
 
 
 def _second_order(layout: Layout, step: Direction) -> Vector:
@@ -208,11 +153,22 @@ def _inside(layout: Layout, Lambda: Vector, step: Direction, length: Scalar, mar
     def outside(carry: tuple[Scalar, Count]) -> Flag:
         x, s = (Lambda + carry[0] / margin * d for d in (step.dx, step.ds))
         corners = [cholesky(pool.definite(_both(pool, x, s)))[:, -1, -1].sum() for pool in estimated]
-        return xp.isnan(sum(corners)) & (carry[1] < _MOST_RETREATS)
+        return xp.isnan(sum(corners)) & (carry[1] < MOST_RETREATS)
 
     if not estimated:
         return length
-    return while_loop(outside, lambda carry: (_RETREAT * carry[0], carry[1] + 1), (length, xp.int32(0)))[0]
+    return while_loop(outside, lambda carry: (RETREAT * carry[0], carry[1] + 1), (length, xp.int32(0)))[0]
+
+
+def with_scaling(layout: Layout, point: Point) -> Point:
+    """An unscaled point on the host, with the R and Λ of its X and S."""
+    R, scaled = [], []
+    for group, X, S in zip(layout.groups, layout.split(point.X), layout.split(point.S), strict=True):
+        identity = np.broadcast_to(np.eye(group.n), X.shape)
+        factor, values = (identity, 0 * X[..., 0]) if group.free else _rescaled(identity, X, S)
+        R.append(factor)
+        scaled.append(values)
+    return completed(layout, point._replace(R=tuple(R), scaled=layout.join(scaled)))
 
 
 def _rescaled(R: Stack, x: Stack, s: Stack) -> tuple[Stack, Array]:

@@ -66,9 +66,12 @@ class Form(abc.ABC):
     bytes: float
     front: int = 0  # the order of its largest dense part, where LAPACK's threads could help with that
 
+    def spend_at_most(self, flops: float) -> None:  # noqa: B027
+        """Limit what a step may spend on making up for a poor factor, if the form does that at all."""
+
     @abc.abstractmethod
     def factor(self, metric: Metric, shift: Scalar) -> tuple["System", Scalar]:
-        """Also returns the shift of the diagonal that the factor needed, at least `shift`."""
+        """The system in this metric, and the shift of the diagonal that it needed, at least `shift`."""
 
 
 @pytree

@@ -19,6 +19,7 @@ from limitdyn.newton.forms.null_space import NullSpaceForm
 from limitdyn.newton.forms.pieces import DENSE, PAIRS, THIN
 from limitdyn.newton.forms.qr import QRForm
 from limitdyn.newton.forms.support import Support
+from limitdyn.newton.forms.weights import Weights
 from limitdyn.newton.metric import Metric
 from limitdyn.newton.system import Constraints
 from limitdyn.problem.sdp import on_host
@@ -96,6 +97,21 @@ def test_every_way_on_the_host_forms_the_same_matrix(way, weighted, small_clique
     monkeypatch.setattr(panels, "_WIDEST", 17)
     sdp = uneven_problem(np.random.default_rng(1))
     assert_solves(sdp, lambda constraints: cholesky.CholeskyForm(constraints, weighted), weighted)
+
+
+@pytest.mark.parametrize("way", [DENSE, THIN, PAIRS])
+def test_every_way_forms_the_matrix_of_two_different_sides(way, monkeypatch):
+    monkeypatch.setattr(cholesky, "cheapest_ways", lambda sizes, *_: (np.full(sizes.shape[0], way), 0.0))
+    rng = np.random.default_rng(1)
+    sdp = on_host(uneven_problem(rng))
+    sides = list(zip(random_metric(sdp, rng).R, random_metric(sdp, rng).R, strict=True))
+    weights = [Weights(L, F, squares=(L @ L.mT, F @ F.mT)) for L, F in sides]
+    T = sdp.A.to_scipy() @ sp.block_diag(
+        [np.kron(*pair) for L, F in sides for pair in zip(L, F, strict=True)]
+    )
+    solve, _ = cholesky.CholeskyForm(Constraints.of(sdp, True), False).solver(weights, np.float64(1e-16))
+    r = rng.normal(size=sdp.m)
+    assert_allclose(T @ (T.T @ solve(r, r[:0])[0]), r, atol=1e-8)
 
 
 @pytest.mark.parametrize(

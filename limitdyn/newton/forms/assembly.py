@@ -11,11 +11,12 @@ from ...problem.blocks import Layout
 from ..metric import product
 from .panels import Indices, Panels, Values, ranges
 from .pieces import DENSE, LIGHT, SMALL_CLIQUE, THIN, Entries
+from .weights import Square, Weights
 
-Stack = Float[np.ndarray, "count n n"]
-Part = Callable[[Values, Stack, Stack | None], None]  # adds to the panels, given R and √w of its blocks
+Part = Callable[[Values, Weights], None]  # adds to the panels, given the weights of its blocks
 
 _CACHED, _AT_ONCE = 2**16, 2**22  # numbers: what the cache holds, and the most in one array
+_LEAST_VECTORS = 8  # from which a sparse product with many is quicker than one with each
 
 
 def parts_of(
@@ -71,10 +72,10 @@ def _congruences(entries: Entries, blocks: Indices, rows: Indices, n: int, panel
     i, j = np.tril_indices(k * (rows.ndim > 1))
     targets = panels.strips(rows) if rows.ndim == 1 else panels.places(rows[:, i], rows[:, j]).ravel()
 
-    def add(values: Values, R: Stack, root: Stack | None) -> None:
-        right = A @ R.reshape(-1, n) if dense is None else dense @ R
-        T = product(np.ascontiguousarray(R.mT)[:, None], right.reshape(count, k, n, n))
-        T = (T if root is None else T * root[:, None]).reshape(count, k, n**2)
+    def add(values: Values, weights: Weights) -> None:
+        right = A @ weights.right.reshape(-1, n) if dense is None else dense @ weights.right
+        T = product(np.ascontiguousarray(weights.left.mT)[:, None], right.reshape(count, k, n, n))
+        T = (T if weights.root is None else T * weights.root[:, None]).reshape(count, k, n**2)
         if isinstance(targets, list):
             T = T.swapaxes(0, 1).reshape(k, -1)
             for strip in targets:
@@ -94,8 +95,9 @@ def _large_block(entries: Entries, n: int, thin: bool, panels: Panels) -> Iterat
         lines = _Lines(entries, len(rows), n)
         images = [lines.columns(np.arange(strip.start, strip.stop), strip.start) for strip in strips]
 
-        def add(values: Values, R: Stack, root: Stack | None) -> None:
-            factors = (R[0] @ R[0].T, None) if root is None else (R[0], root[0] ** 2)
+        def add(values: Values, weights: Weights) -> None:
+            R, root = weights.left[0], weights.root
+            factors = (weights.sides(), None) if root is None else ([(R, R)], root[0] ** 2)
             for strip, image in zip(strips, images, strict=True):
                 strip.add(values, image(*factors))
 
@@ -107,11 +109,11 @@ def _large_block(entries: Entries, n: int, thin: bool, panels: Panels) -> Iterat
         )
         # Two heavy pieces meet twice.
         shares = np.where((sizes > LIGHT)[:, None] & (rows[:, None] != rows[heavy]), 0.5, 1)
-        yield lambda values, R, _: np.add.at(values, places, shares * image(R[0] @ R[0].T, None))
+        yield lambda values, weights: np.add.at(values, places, shares * image(weights.sides(), None))
 
 
 def _pairs(entries: Entries, k: int, strips: list) -> Part:
-    """Entries (p, q) and (r, s) add their values times 2(W_pr·W_qs + W_ps·W_qr)."""
+    """The part in which entries (p, q) and (r, s) add their values times 2(U_pr·V_qs + U_ps·V_qr)."""
     _, piece, p, q, value = entries
     bounds = np.searchsorted(piece, np.arange(k + 1))
     sums = sp.csr_array((np.sqrt(2) * value, np.arange(len(p)), bounds), (k, len(p)))
@@ -121,17 +123,28 @@ def _pairs(entries: Entries, k: int, strips: list) -> Part:
         for s, span in zip(strips, spans, strict=True)
     ]
 
-    def add(values: Values, R: Stack, root: Stack | None) -> None:
-        W = R[0] @ R[0].T
+    def add(values: Values, weights: Weights) -> None:
+        sides = weights.sides()
         for strip, span, (left, right) in zip(strips, spans, outer, strict=True):
-            of_p, of_q = W.take(p[span], axis=1), W.take(q[span], axis=1)
-            K, step = np.empty((left.shape[1], right.shape[1])), _CACHED // 4 // max(right.shape[1], 1) + 1
-            for first in range(0, len(K), step):
-                r, s = (index[span.start + first :][:step] for index in (p, q))
-                np.add(of_p[r] * of_q[s], of_q[r] * of_p[s], out=K[first : first + step])
-            strip.add(values, (right @ (left @ K).T).T)
+            K = _meetings(sides, p[span.start :], q[span.start :], span.stop - span.start)
+            strip.add(values, (right @ (left @ K).T).T / len(sides))
 
     return add
+
+
+def _meetings(sides: list[tuple[Square, Square]], p: Indices, q: Indices, width: int) -> np.ndarray:
+    """Σ (U_pr·V_qs + U_ps·V_qr) over the `sides`, for all entries (p, q) and the first `width` as (r, s)."""
+    r, s = p[:width], q[:width]
+    K = np.empty((len(p), width))
+    if np.array_equal(p, q):  # on the diagonal all terms are equal
+        U, V = sides[0]
+        return np.multiply(2 * len(sides) * U.take(r, axis=1)[p], V.take(r, axis=1)[p], out=K)
+    of_r, of_s = ([U.take(index, axis=1) for U, _ in sides] for index in (r, s))
+    factors = [*zip(of_r, of_s[::-1], strict=True), *zip(of_s, of_r[::-1], strict=True)]
+    for rows in _slices(len(K), _CACHED // 4 // max(width, 1) + 1):
+        first, second, *others = (left[p[rows]] * right[q[rows]] for left, right in factors)
+        np.add(sum(others, first), second, out=K[rows])
+    return K
 
 
 class _Lines:
@@ -139,40 +152,73 @@ class _Lines:
 
     def __init__(self, entries: Entries, k: int, n: int):
         _, piece, p, q, value = entries
-        self.n, (self.places, place) = n, np.unique(p * n + q, return_inverse=True)
-        self.targets = sp.csr_array((2 * value, (piece, place)), (k, len(self.places)))
+        self.n = n
+        places = np.tile(piece, 2).astype(np.int32), np.r_[p * n + q, q * n + p].astype(np.int32)
+        self.targets = sp.csr_array((np.tile(2 * value, 2), places), (k, n**2))
         _, end, degrees = np.unique(
             np.r_[piece * n + p, piece * n + q], return_inverse=True, return_counts=True
         )
         p, q = np.where(degrees[end[: len(p)]] >= degrees[end[len(p) :]], (p, q), (q, p))
         keys, line = np.unique(piece * n + p, return_inverse=True)
-        self.p, self.bounds = np.r_[keys % n, 0], np.searchsorted(keys, n * np.arange(k + 1))
+        self.p = np.r_[keys % n, 0]
+        self.bounds = np.searchsorted(keys, n * np.arange(k + 1))
         self.vectors = sp.csr_array((value, (line, q)), (len(keys) + 1, n))  # the last is for padding
 
     def columns(self, pieces: Indices, first_row: int) -> Callable:
-        """The function that gives these columns of the block's part, from W; or from R and w."""
-        counts, batches, start = np.diff(self.bounds)[pieces], [], self.targets.indptr[first_row]
+        """The function that gives these columns of the block's part, from its sides; or from R and w.
+
+        The other pieces are symmetric, so they need only half of the image of each line.
+        """
+        n = self.n
+        start = self.targets.indptr[first_row]
         stored = (
             self.targets.data[start:],
             self.targets.indices[start:],
             self.targets.indptr[first_row:] - start,
         )
-        targets = sp.csr_array(stored, (len(stored[2]) - 1, len(self.places)))
-        for chosen in _chunks(np.argsort(counts, kind="stable"), _CACHED // self.n**2):
-            slots = np.arange(counts[chosen].max())
-            table = np.where(slots < counts[chosen, None], self.bounds[pieces[chosen], None] + slots, -1)
-            batches.append((chosen, self.p[table], self.vectors[table.ravel()]))
+        targets = sp.csr_array(stored, (len(stored[2]) - 1, n**2))
+        batches = list(self._batches(pieces))
 
-        def image(F: np.ndarray, w: np.ndarray | None) -> Float[np.ndarray, "rows pieces"]:
+        def image(sides: list[tuple[Square, Square]], w: Square | None) -> Float[np.ndarray, "rows pieces"]:
             part = np.empty((len(pieces), targets.shape[0]))
+            F = sides[0][0]
             for chosen, p, vectors in batches:
-                U, V = F[p], (vectors @ F).reshape(*p.shape, -1)
-                G = np.concatenate([U, V], axis=1).mT @ np.concatenate([V, U], axis=1)
-                G = G if w is None else F @ (w * G) @ F.T
-                part[chosen] = (targets @ G.reshape(len(G), -1).take(self.places, axis=1).T).T
-            return part.T
+                left = _side_by_side([U[p] for U, _ in sides])
+                right = _side_by_side([(vectors @ V).reshape(*p.shape, n) for _, V in sides])
+                for some in _slices(len(chosen), _together(n)):
+                    G = left[some].mT @ right[some]
+                    G = G if w is None else F @ (w * G) @ F.T
+                    part[chosen[some]] = (targets @ (G.ravel() if len(G) == 1 else G.reshape(len(G), -1).T)).T
+            return part.T / len(sides)
 
         return image
+
+    def _batches(self, pieces: Indices) -> Iterator[tuple[Indices, Indices, sp.csr_array]]:
+        """Places in `pieces` with about as many lines, and the padded tables of their p and their v."""
+        counts = np.diff(self.bounds)[pieces]
+        classes = np.ceil(2 * np.log2(counts))
+        for alike in (np.flatnonzero(classes == value) for value in np.unique(classes)):
+            slots = np.arange(counts[alike].max())
+            for chosen in _chunks(alike, _CACHED // (len(slots) * self.n)):
+                table = np.where(slots < counts[chosen, None], self.bounds[pieces[chosen], None] + slots, -1)
+                yield chosen, self.p[table], self.vectors[table.ravel()]
+
+
+def _side_by_side(stacks: list[np.ndarray]) -> np.ndarray:
+    """The lines of all sides for each piece. A lone line gets a zero one, since NumPy is slow without it."""
+    if len(stacks) == stacks[0].shape[1] == 1:
+        stacks = [*stacks, 0 * stacks[0]]
+    return stacks[0] if len(stacks) == 1 else np.concatenate(stacks, axis=1)
+
+
+def _together(n: int) -> int:
+    """How many images to form at once. SciPy's product is slow with a few vectors, and quick with one."""
+    count = _CACHED // n**2
+    return count if count >= _LEAST_VECTORS else 1
+
+
+def _slices(length: int, step: int) -> Iterator[slice]:
+    return (slice(first, first + step) for first in range(0, length, step))
 
 
 def _chunks(items: Indices, most: int) -> Iterator[Indices]:

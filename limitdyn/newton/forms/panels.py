@@ -94,7 +94,7 @@ class Panels:
             slice(self.order, self.order + width),
             slice(self.stored, self.stored + width * len(rows)),
         )
-        self.panels.append(Panel(columns, _compact(rows[width:]), span, width, sign))
+        self.panels.append(Panel(columns, compact(rows[width:]), span, width, sign))
         self._rows.append(rows)
         self.order, self.stored = columns.stop, span.stop
 
@@ -120,7 +120,7 @@ class Panels:
         for start, stop in zip(starts, [*starts[1:], len(clique)], strict=False):
             rows = np.searchsorted(self._rows[owners[start]], clique[start:])
             strips.append(
-                Strip(start, stop, self.panels[owners[start]], _compact(rows), _compact(rows[: stop - start]))
+                Strip(start, stop, self.panels[owners[start]], compact(rows), compact(rows[: stop - start]))
             )
         return strips
 
@@ -166,7 +166,7 @@ def ranges(starts: Indices, stops: Indices) -> Indices:
     return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
 
 
-def _compact(indices: Indices) -> Indices | slice:
+def compact(indices: Indices) -> Indices | slice:
     """Ascending indices as a slice where they can be, which NumPy takes without a copy."""
     if len(indices) and indices[-1] - indices[0] >= len(indices):
         return indices

@@ -80,9 +80,19 @@ def way_costs(n: Any, k: Any, entries: Any, lines: Any, heavy: Any, paired: Any,
     The pieces have so many `entries`, in so many `lines`. `heavy` pieces are not light, and `paired` entries
     lie in light ones.
     """
-    places = entries + (n**2 / 2 - entries) * (entries > n**2 / 2)
-    each = (STREAMED + 4 * n * weighted) * n**2 + INDEXED * places + 12 * entries
-    thin = 4 * lines * n**2 + k * (each + CALL / 2) + 40 * CALL
-    pairs = 200 * paired**2 + heavy * (thin / (k + (k == 0)) + INDEXED * k) + 60 * CALL
+    each = (STREAMED + 4 * n * weighted) * n**2 + 2 * STREAMED * entries + CALL * (1 + 3 * (n > 90))
+    thin = 3 * lines * n**2 + k * each + 40 * CALL
+    pairs = 200 * paired**2 + heavy * (1.3 * thin / (k + (k == 0)) + 2 * INDEXED * k) + 60 * CALL
+    return _dense_cost(n, k), thin, pairs
+
+
+def congruence_cost(sizes: sp.csr_array, layout: Layout, most_numbers: int) -> float:
+    """The cost of taking the dense way in every block. It is infinite if one needs over `most_numbers`."""
+    n = block_orders(layout).astype(float)
+    k = np.diff(sizes.indptr).astype(float)
+    return float(_dense_cost(n, k).sum()) if np.all(k * n**2 <= most_numbers) else np.inf
+
+
+def _dense_cost(n: Any, k: Any) -> Any:
     placing = 30 * CALL * (k > SMALL_CLIQUE) + INDEXED * k**2 * (k <= SMALL_CLIQUE)
-    return k * n**2 * (3 * n + k + 4 * STREAMED) + placing, thin, pairs
+    return k * n**2 * (3 * n + k + 4 * STREAMED) + placing
