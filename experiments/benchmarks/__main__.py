@@ -17,6 +17,7 @@ from . import (
     forward,
     gradients,
     iteration,
+    mittelmann,
     processes,
     proofs,
     reductions,
@@ -42,6 +43,7 @@ PLANNED = {
         *(release.sdplib, release.unchanged, release.models, release.orders, release.readme, release.steady),
         *(scale.sparse, scale.cones, scale.moments, scale.robots, scale.growth, scale.hard, scale.causes),
         *(reductions.reductions, reductions.overhead, chordal.chordal, waiting.first_calls, proofs.proofs),
+        mittelmann.mittelmann,
     )
 }
 

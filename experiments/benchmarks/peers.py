@@ -18,6 +18,7 @@ import limitdyn as ld
 from .audit import TARGET, Audit, audit, residual
 from .fresh import Process, launch
 
+_FILE = "problem.dat-s"
 _RESOLUTION = 1e-3  # seconds, of the difference between two processes
 # SDPA's defaults in its order, but with no bounds on the objective, and with every digit printed.
 _SDPA = (100, TARGET, 100, 2, -1e30, 1e30, 0.1, 0.2, 0.9, TARGET, *["%+.16e"] * 4)
@@ -35,21 +36,31 @@ def _run(folder: str, limit: float, program: str, *arguments: Any) -> Process:
     return launch([program, *arguments], limit, folder)
 
 
-def csdp(path: str, limit: float) -> Result:
-    """Without its reading and writing. At the target if that is enough, or else at its tighter defaults."""
-    sdp = ld.load(path, factor=False)
+def _written(source: str, folder: str) -> ld.SDP:
+    """The problem as the peers see it, once it is in `folder` in SDPA's format. Free variables are split."""
+    ld.write_sdpa(ld.load(source, factor=False), Path(folder, _FILE))
+    return ld.load(Path(folder, _FILE), factor=False)
+
+
+def csdp(source: str, limit: float, whole: bool = False) -> Result:
+    """CSDP's result at the target, or at its tighter defaults if it claims that and misses.
+
+    Its reading and writing count only in the `whole` time.
+    """
     with tempfile.TemporaryDirectory() as folder:
+        sdp = _written(source, folder)
 
         def run(**parameters: float) -> Process:
             Path(folder, "param.csdp").write_text("".join(f"{k}={v}\n" for k, v in parameters.items()))
-            return _run(folder, limit, "csdp", path, "solution")
+            return _run(folder, limit, "csdp", _FILE, "solution")
 
-        idle = run(maxiter=0).seconds
+        idle = 0 if whole else run(maxiter=0).seconds
         for parameters in (dict.fromkeys(("axtol", "atytol", "objtol"), TARGET), {}):
             process = run(**parameters)
             if process.seconds >= limit:
                 return Result()
-            if (found := _csdp_audit(sdp, Path(folder, "solution"))).reaches(TARGET):
+            found = _csdp_audit(sdp, Path(folder, "solution"))
+            if found.reaches(TARGET) or not process.succeeded:
                 break
     return Result(max(process.seconds - idle, _RESOLUTION), found, process.megabytes)
 
@@ -65,12 +76,11 @@ def _csdp_audit(sdp: ld.SDP, solution: Path) -> Audit:
 
 
 def sdpa(source: str, limit: float) -> Result:
-    """By its own clock, which counts reading but not writing."""
+    """SDPA's result, timed by its own clock, which counts reading but not writing."""
     with tempfile.TemporaryDirectory() as folder:
-        ld.write_sdpa(ld.load(source, factor=False), Path(folder, "problem.dat-s"))
-        sdp = ld.load(Path(folder, "problem.dat-s"), factor=False)  # its free variables are split
+        sdp = _written(source, folder)
         Path(folder, "param.sdpa").write_text("".join(f"{value} setting\n" for value in _SDPA))
-        process = _run(folder, limit, "sdpa", "-ds", "problem.dat-s", "-o", "solution", "-p", "param.sdpa")
+        process = _run(folder, limit, "sdpa", "-ds", _FILE, "-o", "solution", "-p", "param.sdpa")
         if not process.succeeded:
             return Result()
         point, _, times = Path(folder, "solution").read_text().partition("xVec")[2].partition("main loop")

@@ -55,7 +55,8 @@ def run(limit: float, source: str, tol: float = TARGET, **options: Any) -> Figur
     yield {"imports": _peak()}
     sdp, load = _timed(lambda: ld.load(source))
     yield {"load": load}
-    result, seconds = _timed(lambda: ld.run(sdp, tol=tol, max_iters=10**9, time_limit=limit, **options))
+    left = max(limit - load, 1.0)
+    result, seconds = _timed(lambda: ld.run(sdp, tol=tol, max_iters=10**9, time_limit=left, **options))
     yield {"run": seconds, "seconds": load + seconds} | _judged(sdp, result.solution)
 
 
