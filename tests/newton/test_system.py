@@ -188,6 +188,20 @@ def test_the_sparse_factor_matches_the_saddle_point_system(dense, weighted, monk
     assert_solves(chained_problem(np.random.default_rng(0), dense=dense), form, weighted)
 
 
+def test_the_leaves_of_a_star_share_supernodes():
+    count, rng = 900, np.random.default_rng(0)
+    own = sp.kron(sp.eye_array(count), np.eye(2).reshape(1, 4))
+    hubs = np.array([np.concatenate([symmetric(rng, 2).ravel() for _ in range(count)]) for _ in range(2)])
+    sdp = ld.SDP.from_sparse(
+        np.zeros(4 * count), sp.vstack([own, hubs]), np.ones(count + 2), [("psd", 2)] * count
+    )
+    form = cholesky.CholeskyForm(Constraints.of(on_host(sdp)), False)
+    assert form.name == "sparse" and len(form.structure.supernodes) < 20
+    metric, r = random_metric(sdp, rng), rng.normal(size=sdp.m)
+    x = form.factor(metric, np.float64(1e-16))[0].solve(np.zeros(4 * count), r, None).x
+    assert_allclose(sdp.A.to_scipy() @ metric.from_scaled(x), r, atol=1e-9)
+
+
 def equated_problem(rng, n=7):
     """Most rows equate two entries or define a scalar. A few are dense."""
     i, j = np.triu_indices(n)

@@ -6,6 +6,7 @@ its rows.
 """
 
 import dataclasses
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...base.graphs import minimum_degree
 from .panels import Indices, Supernode, ranges, supernode_cost
 
 _MOST_EDGES = 5e7  # between classes; beyond that the factor is as good as dense
+_CALLS = supernode_cost(0, 0)
 
 
 class Structure(NamedTuple):
@@ -24,7 +26,7 @@ class Structure(NamedTuple):
     @property
     def cost(self) -> float:
         """The calls of one supernode are counted with those of a step."""
-        return max(supernode_cost(*self._shapes).sum() - supernode_cost(0, 0), 0)
+        return max(supernode_cost(*self._shapes).sum() - _CALLS, 0)
 
     @property
     def stored(self) -> float:
@@ -113,7 +115,6 @@ def _fronts(elements: sp.csr_array, weights: Indices) -> list[_Front]:
     own.sort_indices()
     children: list[list[_Front]] = [[] for _ in weights]
     fronts: dict[int, _Front] = {}
-    calls = supernode_cost(0, 0)
     for vertex, width in enumerate(weights.tolist()):
         parts = [
             own.indices[own.indptr[vertex] : own.indptr[vertex + 1]],
@@ -123,18 +124,44 @@ def _fronts(elements: sp.csr_array, weights: Indices) -> list[_Front]:
         border = reached[1:][reached[1:] != reached[:-1]]  # the first is the vertex itself
         height = int(weights[border].sum())
         front = fronts[vertex] = _Front(
-            [vertex], width, border, height, supernode_cost(width, height) - calls
+            [vertex], width, border, height, supernode_cost(width, height) - _CALLS
         )
+        left = []
         for child in sorted(children[vertex], key=lambda child: -child.height):
-            if supernode_cost(child.width + front.width, height) <= child.needed + front.needed + 1.5 * calls:
-                front.needed += child.needed
-                del fronts[child.members[-1]]
-                child.members += front.members
-                front.members, front.width = child.members, child.width + front.width
+            if _is_worth_joining(child, front, height):
+                _join(fronts, child, front)
+            else:
+                left.append(child)
+        _join_siblings(fronts, left, weights)
         children[vertex].clear()
         if len(border):
             children[border[0]].append(front)
     return list(fronts.values())
+
+
+def _is_worth_joining(first: _Front, second: _Front, height: int) -> bool:
+    """Whether the zeros of a joint front with a border of this `height` cost less than half of its calls."""
+    return supernode_cost(first.width + second.width, height) <= first.needed + second.needed + 1.5 * _CALLS
+
+
+def _join(fronts: dict[int, _Front], earlier: _Front, later: _Front) -> None:
+    """Move the members of one front into a later one, whose border must suit both."""
+    del fronts[earlier.members[-1]]
+    earlier.members += later.members
+    later.members = earlier.members
+    later.width += earlier.width
+    later.needed += earlier.needed
+
+
+def _join_siblings(fronts: dict[int, _Front], siblings: list[_Front], weights: Indices) -> None:
+    """Join neighbouring children of one vertex. A star would otherwise have a front for each leaf."""
+    for earlier, later in itertools.pairwise(sorted(siblings, key=lambda front: front.members[-1])):
+        same = np.array_equal(earlier.border, later.border)
+        border = later.border if same else np.union1d(earlier.border, later.border)
+        height = later.height if same else int(weights[border].sum())
+        if _is_worth_joining(earlier, later, height):
+            _join(fronts, earlier, later)
+            later.border, later.height = border, height
 
 
 def _numbered(fronts: list[_Front], vertex: Indices, weights: Indices, negative: np.ndarray) -> Structure:
