@@ -150,7 +150,7 @@ class Engine:
         plan = self.phases.plan
         if not (self.host and plan and int(state.stage) == Stage.ADMM and self.deadline < math.inf):
             return False
-        tried = iterations(state) >= _FAIR_TRIAL * STEPS * plan.price
+        tried = iterations(state) >= _FAIR_TRIAL * self.phases.price
         return bool(tried and 1 <= (self.deadline - time.monotonic()) / plan.seconds < _LONG_PATH)
 
     def _has_time(self, stage: Stage) -> bool:

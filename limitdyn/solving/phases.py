@@ -37,10 +37,9 @@ from .task import Task
 
 _RUNNING, _CONVERGED, _GAVE_UP = CODES["running"], CODES["converged"], CODES["no_progress"]
 _COMPILING = 3e11  # flops that take as long as compiling ADMM's loop
-_QUICKEST, _POLISH_PRICE = (
-    500,
-    3000,
-)  # iterations: about the fewest that ADMM needs, and the most for a polish
+_QUICKEST = 500  # iterations: about the fewest that ADMM needs
+_POLISH_PRICE = 3000  # the most iterations that a polish may still need
+_SLOWER_LOOP = 2  # times its arithmetic: what an accelerated iteration takes, beside the host's products
 _ROUNDING = 1000  # times eps: an r_local that no method improves
 _FAILED = 1e-6  # an error above which a path was not stopped by rounding alone
 
@@ -153,7 +152,7 @@ class Phases:
 
     def _iterate(self, state: RunState, until: Count, hand_over: bool) -> RunState:
         xp, polishing = self.xp, state.stage == Stage.POLISH
-        price = STEPS * self.plan.price if self.plan and hand_over else np.inf
+        price = self.price if hand_over else np.inf
         # After a dear path that has failed, nothing is left but ADMM.
         failed = (
             state.path is not None
@@ -228,8 +227,13 @@ class Phases:
     @property
     def path_is_cheap(self) -> bool:
         """Whether Newton's whole path costs less than a short ADMM run. On the host, compiling counts too."""
-        plan, spared = self.plan, _COMPILING if self.host else min(_COMPILING, 0)
-        return bool(plan and (STEPS - _QUICKEST / plan.price) * plan.flops <= spared)
+        spared = _COMPILING if self.host else min(_COMPILING, 0)
+        return bool(self.plan and (1 - _QUICKEST / self.price) * STEPS * self.plan.flops <= spared)
+
+    @property
+    def price(self) -> float:
+        """The cost of Newton's whole path in iterations of ADMM. It is infinite if there is no path."""
+        return STEPS * self.plan.price / (_SLOWER_LOOP if self.host else 1) if self.plan else np.inf
 
     @property
     def _has_admm(self) -> bool:
