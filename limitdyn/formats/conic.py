@@ -137,8 +137,10 @@ def to_conic(point: Variables, cones: Cones) -> Float[np.ndarray, " rows"]:
     """The dual variables, in CVXPY's order."""
     parts = []
     for values in point.blocks:
-        i, j = np.triu_indices(len(values) if values.ndim == 2 else 0)
-        parts.append(values[i, j] * np.where(i == j, 1, np.sqrt(2)) if values.ndim == 2 else values)
+        if values.ndim == 2:
+            i, j = np.triu_indices(len(values))
+            values = values[i, j] * np.where(i == j, 1, np.sqrt(2))
+        parts.append(values)
     return cones.rotation.T @ np.concatenate(parts)
 
 

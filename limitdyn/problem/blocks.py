@@ -228,8 +228,11 @@ class Layout:
 
     def checked(self, matrix: Any, name: str) -> Any:
         """Like `flatten`, but left on the host in the caller's float type."""
-        if isinstance(matrix, BlockMatrix) and matrix.layout == self and arrays.is_traced(matrix):
-            return matrix.flat
+        if isinstance(matrix, BlockMatrix) and matrix.layout == self:
+            if arrays.is_traced(matrix):
+                return matrix.flat
+            if self._is_sound(flat := np.array(matrix.flat)):  # which spares a loop over the blocks
+                return flat
         parts = self._parts(matrix, name)
         for index, (block, part) in enumerate(zip(self.blocks, parts, strict=True)):
             label = name if len(parts) == 1 else f"block {index} of {name}"
@@ -242,6 +245,12 @@ class Layout:
             parts[index] = part.reshape(-1)
         ordered = [parts[index] for index in np.argsort(self.offsets)]
         return jnp.concatenate(ordered) if arrays.is_traced(ordered) else np.concatenate(ordered)
+
+    def _is_sound(self, flat: np.ndarray) -> bool:
+        """Whether this is one flat vector of finite floats, with blocks that are exactly symmetric."""
+        if flat.shape != (self.size,) or flat.dtype.kind != "f" or not np.isfinite(flat).all():
+            return False
+        return all(np.array_equal(stack, stack.mT) for stack in self.split(flat))
 
     def _parts(self, matrix: Any, name: str) -> list:
         if isinstance(matrix, BlockMatrix) and not arrays.is_traced(matrix):

@@ -125,5 +125,7 @@ def _rows_of(A: sp.csr_array) -> Indices:
 
 def _product(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
     """AB, without what rounding leaves of entries that cancel."""
-    product = A @ B
-    return sp.csr_array(product.multiply(abs(product) > _CANCELLED * (abs(A) @ abs(B))))
+    product, terms = A @ B, abs(A) @ abs(B)
+    product.sort_indices()  # SciPy compares unsorted matrices far more slowly
+    terms.sort_indices()
+    return sp.csr_array(product.multiply(abs(product) > _CANCELLED * terms))

@@ -16,6 +16,7 @@ from .weights import Square, Weights
 Part = Callable[[Values, Weights], None]  # adds to the panels, given the weights of its blocks
 
 _CACHED, _AT_ONCE = 2**16, 2**22  # numbers: what the cache holds, and the most in one array
+_FULL = 1 / 8  # share of nonzeros from which a full product beats a sparse one
 _LEAST_VECTORS = 8  # from which a sparse product with many is quicker than one with each
 
 
@@ -193,7 +194,7 @@ class _Lines:
 
         return image
 
-    def _batches(self, pieces: Indices) -> Iterator[tuple[Indices, Indices, sp.csr_array]]:
+    def _batches(self, pieces: Indices) -> Iterator[tuple[Indices, Indices, sp.csr_array | np.ndarray]]:
         """Places in `pieces` with about as many lines, and the padded tables of their p and their v."""
         counts = np.diff(self.bounds)[pieces]
         classes = np.ceil(2 * np.log2(counts))
@@ -201,7 +202,9 @@ class _Lines:
             slots = np.arange(counts[alike].max())
             for chosen in _chunks(alike, _CACHED // (len(slots) * self.n)):
                 table = np.where(slots < counts[chosen, None], self.bounds[pieces[chosen], None] + slots, -1)
-                yield chosen, self.p[table], self.vectors[table.ravel()]
+                vectors = self.vectors[table.ravel()]
+                is_full = vectors.nnz > _FULL * table.size * self.n
+                yield chosen, self.p[table], vectors.toarray() if is_full else vectors
 
 
 def _side_by_side(stacks: list[np.ndarray]) -> np.ndarray:
