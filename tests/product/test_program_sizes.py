@@ -7,7 +7,7 @@ from jax.extend.core import jaxprs_in_params
 from experiments.benchmarks.programs import PROGRAMS
 
 # Each is about a tenth above its count, since versions of JAX trace a little differently.
-CAPS = {"sweep": 1900, "sweep_auto": 2950}
+CAPS = {"sweep": 1900, "sweep_auto": 2950, "gradients": 6200, "gradients_newton": 5500, "layer": 5700}
 
 
 def equations(jaxpr):
