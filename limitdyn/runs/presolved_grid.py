@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ..admm.solution import Solution
+from ..base.backend import to_numpy
 from ..presolve.blocks import InvariantBlocks
 from ..problem.sdp import from_host, on_host, with_factor
 from ..solving import door
-from ..solving.audit import has_face, overruled
+from ..solving.audit import RECORDS, SETTLED, contradicts, has_face
 from ..solving.options import prepare
 from ..solving.presolved import may_reduce
 from ..solving.task import Task
@@ -25,7 +26,7 @@ class PresolvedGrid:
     def __init__(self, grid: Grid, options: dict[str, Any]):
         self.grid = grid
         self.options = options
-        self._opinions: dict[tuple, tuple[Task, Solution] | None] = {}
+        self._opinions: dict[int, tuple[Task, Solution] | None] = {}
 
     @functools.cached_property
     def reduced(self) -> Grid:
@@ -52,10 +53,17 @@ class PresolvedGrid:
             part = self._padded(part, self._blocks)
         if not (self.options.get("presolve", True) and self._may_have_face):
             return part
+        grid = self.grid
+        cells = start + np.arange(len(part.y))
+        along = dict(zip(grid.names, np.unravel_index(cells, grid.shape) if grid.shape else (), strict=True))
+        tol = np.asarray(grid.stacks["tol"])[along["tol"]] if "tol" in along else grid.constants.get("tol")
+        # Each problem is known by the first cell that has it.
+        places = [index * (name in DATA_AXES) for name, index in along.items()]
+        problems = np.ravel_multi_index(places, grid.shape) if places else cells
         suspect = (part.status == "converged") | (part.status == "no_progress")
-        for lane in np.flatnonzero(suspect).tolist():
-            if audit := self._opinion(start + lane):
-                part = _audited(part, lane, self.grid.cell(start + lane).get("tol"), *audit)
+        for cell in np.unique(problems[suspect]).tolist():
+            if audit := self._opinion(cell):
+                part = _audited(part, problems == cell, tol, *audit)
         return part
 
     @functools.cached_property
@@ -106,16 +114,14 @@ class PresolvedGrid:
 
     def _opinion(self, cell: int) -> tuple[Task, Solution] | None:
         """The task of a cell's problem and the second opinion on it, where the sieve calls for one."""
-        indices = zip(self.grid.names, np.unravel_index(cell, self.grid.shape), strict=True)
-        key = tuple(index for name, index in indices if name in DATA_AXES)
-        if key not in self._opinions:
-            self._opinions[key] = None
+        if cell not in self._opinions:
+            self._opinions[cell] = None
             sdp = jax.device_put(self.grid.cell(cell)["sdp"])
             if has_face(sdp):
                 task = prepare(sdp, method=self.options.get("method", "admm"))[0]
                 opinion = door.second_opinion(task)
-                self._opinions[key] = opinion and (task, opinion.solution)
-        return self._opinions[key]
+                self._opinions[cell] = opinion and (task, opinion.solution)
+        return self._opinions[cell]
 
 
 def _of_one_sign(lanes: Float[np.ndarray, "lanes entries"]) -> Float[np.ndarray, " entries"]:
@@ -124,18 +130,22 @@ def _of_one_sign(lanes: Float[np.ndarray, "lanes entries"]) -> Float[np.ndarray,
     return 1.0 * (finite > 0).all(axis=0) - (finite < 0).all(axis=0)
 
 
-def _audited(part: Solution, lane: int, tol: Any, task: Task, opinion: Solution) -> Solution:
-    """`part` with the result of one lane overruled, if the opinion calls for that."""
-    if tol is not None:
-        task = dataclasses.replace(task, settings=dataclasses.replace(task.settings, tol=tol))
-    own = jax.tree.map(lambda leaf: leaf[lane], part)
-    judged = overruled(task, own, opinion)
-    if judged is own:
+def _audited(
+    part: Solution, lanes: Bool[np.ndarray, " lanes"], tol: Any, task: Task, opinion: Solution
+) -> Solution:
+    """`part` with the opinion's result in each of these `lanes` that contradicts it at its own `tol`."""
+    if opinion.status.name not in SETTLED:
+        return part
+    opinion = to_numpy(opinion)
+    wrong = lanes & contradicts(task, part, opinion, np.asarray(task.settings.tol if tol is None else tol))
+    if not wrong.any():
         return part
 
-    def write(leaf: np.ndarray, value: Any) -> np.ndarray:
+    def written(leaf: np.ndarray, value: Any) -> np.ndarray:
         leaf = np.require(leaf, requirements="W")
-        leaf[lane] = value
+        leaf[wrong] = value
         return leaf
 
-    return jax.tree.map(write, part, judged)
+    results = (field.name for field in dataclasses.fields(part) if field.name not in RECORDS)
+    changes = {name: jax.tree.map(written, getattr(part, name), getattr(opinion, name)) for name in results}
+    return dataclasses.replace(part, **changes)

@@ -12,6 +12,7 @@ from ..admm.judgement import point_of
 from ..admm.solution import Solution
 from ..base.backend import to_numpy
 from ..base.control import select
+from ..base.linalg import Flag, Scalar
 from ..base.memo import remembered
 from ..presolve.plan import sieves_for
 from ..presolve.sieve import Sieve
@@ -20,6 +21,7 @@ from .leg import agree
 from .task import Task
 
 SETTLED = "converged", "solved_on_face", "primal_infeasible", "dual_infeasible", "infeasible_on_face"
+RECORDS = "iterations", "newton_steps", "history"  # the fields that tell of the run, and not of its result
 _ROOTS = 10  # times √tol: the error in the objective that ADMM may have on any problem without an interior
 
 
@@ -48,19 +50,25 @@ def is_off_face(task: Task, solution: Solution) -> bool:
 def overruled(task: Task, solution: Solution, opinion: Solution) -> Solution:
     """`solution`, or the point and status of a settled `opinion` that it contradicts. Its records stay.
 
-    It can be traced in `solution`. An unfinished run of plain ADMM claims nothing, and is left alone.
+    It can be traced in `solution`.
     """
     if opinion.status.name not in SETTLED:
         return solution
-    tol = task.settings.tol
+    kept = {name: getattr(solution, name) for name in RECORDS}
+    wrong = contradicts(task, solution, opinion, task.settings.tol)
+    return select(wrong, dataclasses.replace(opinion, **kept), solution)
+
+
+def contradicts(task: Task, solution: Solution, opinion: Solution, tol: Scalar) -> Flag:
+    """Whether a solution to `tol`, or each of a batch, contradicts a settled `opinion`.
+
+    An unfinished run of plain ADMM claims nothing.
+    """
     within = _ROOTS * tol**0.5 if task.method == "admm" else SLACK * tol
     solved = opinion.status.name in SETTLED[:2]
     right = agree(task, solution.objective, opinion.objective, within) & np.bool_(solved)
     wrong = (solution.status == "converged") & ~right
-    if task.method != "admm":
-        wrong |= solution.status == "no_progress"
-    kept = {name: getattr(solution, name) for name in ("iterations", "newton_steps", "history")}
-    return select(wrong, dataclasses.replace(opinion, **kept), solution)
+    return wrong if task.method == "admm" else wrong | (solution.status == "no_progress")
 
 
 @remembered
