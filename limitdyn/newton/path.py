@@ -18,8 +18,10 @@ from ..base.linalg import Count, Flag, Scalar, Vector, angle_between, norm, norm
 from ..base.status import CODES
 from ..presolve.equilibration import Equilibration
 from ..presolve.step import Rays
+from ..problem.blocks import Layout
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
+from ..psd.threads import scipy_threads
 from .boundary import cholesky
 from .correctors import Step
 from .embedding import Embedding, Point, cold_point, complementarity, is_unscaled, warm_point, without_scaling
@@ -55,6 +57,13 @@ class PathState(NamedTuple):
     dZ: Vector
     log: Recorder
     mu: Float[Array, " steps"]
+
+    def scaled(self, layout: Layout) -> "PathState":
+        """The state on the host with a scaled point, from which the accurate steps get a fresh chance."""
+        if not is_unscaled(self.attempt.point):
+            return self
+        point = with_scaling(layout, self.attempt.point)
+        return self._replace(attempt=self.attempt._replace(point=point, idle=np.int32(0)))
 
     def history(self) -> History:
         history = self.log.history(self.steps)
@@ -115,8 +124,7 @@ class CentralPath:
         if is_unscaled(old.attempt.point):
             if not by_qr and (new := self._unscaled_step(old)):
                 return new
-            scaled = with_scaling(self.problem.layout, old.attempt.point)
-            old = old._replace(attempt=old.attempt._replace(point=scaled, idle=np.int32(0)))
+            old = old.scaled(self.problem.layout)
         point = old.attempt.point
         form = self.plan and (self.plan.qr if by_qr else self.plan.cholesky)
         assert self.plan and form
@@ -137,8 +145,9 @@ class CentralPath:
         form = self.plan and self.plan.unscaled
         if not form or old.attempt.idle >= _UNSCALED_PATIENCE:
             return None
-        step, shift = hkm_step(self.problem, old.attempt.point, form, old.shift)
-        return self._accept(old._replace(shift=shift), step) if step else None
+        with scipy_threads():
+            step, shift = hkm_step(self.problem, old.attempt.point, form, old.shift)
+            return self._accept(old._replace(shift=shift), step) if step else None
 
     def _accept(self, old: PathState, step: Step) -> PathState:
         xp, point = self.xp, step.point

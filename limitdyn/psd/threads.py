@@ -35,7 +35,10 @@ def lapack_threads(order: int, front: int = 0) -> AbstractContextManager:
     """
     if order >= _THREADS_PAY_FROM:
         return contextlib.nullcontext()
-    if front < 3 * _THREADS_PAY_FROM:
-        return _one_thread(_controller())
+    return _one_thread(_controller()) if front < 3 * _THREADS_PAY_FROM else scipy_threads()
+
+
+def scipy_threads() -> AbstractContextManager:
+    """A context in which NumPy's copy of OpenBLAS has one thread, unless a limit is in force already."""
     paths = [library.filepath for library in _controller().lib_controllers]
     return _one_thread(_controller().select(filepath=[path for path in paths if "numpy" in path]))

@@ -109,6 +109,9 @@ class Engine:
         return self._call(Phases.start, self.presolved.start(first), with_admm)
 
     def reopened(self, state: RunState) -> RunState:
+        """A saved state, ready to go on. One from a machine without an accelerator may lack its scaling."""
+        if state.path and not self.host:
+            state = state._replace(path=to_numpy(state.path).scaled(self.task.sdp.layout))
         return self._call(Phases.reopened, state)
 
     def restored(self, state: RunState) -> Restored:
