@@ -46,7 +46,7 @@ _EPILOG = f"PROBLEM is an SDPA or MATLAB file, or a built-in: {', '.join(BUILTIN
 
 class _Program(click.Group):
     def main(self, *arguments: Any, **options: Any) -> Any:
-        """Before click prints anything, help included: not every terminal has a σ."""
+        """Run the command line. Output is first made safe for terminals that have no σ."""
         for stream in (sys.stdout, sys.stderr):
             getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
         return super().main(*arguments, **options)
@@ -265,7 +265,8 @@ def check(problem: str, cases: int, seed: int, as_json: bool) -> None:
 
     The derivatives of a solution, of the central path and of φ are checked against closed forms too.
     """
-    sdp, rng = load(problem), np.random.default_rng(seed)
+    sdp = load(problem)
+    rng = np.random.default_rng(seed)
     checks = [autodiff.cross_check(sdp, *autodiff.singular_case(sdp, rng)) for _ in range(cases)]
     worst = dict(zip(autodiff.CrossCheck._fields, np.max(checks, axis=0).tolist(), strict=True))
     worst |= check_adjoints(seed)

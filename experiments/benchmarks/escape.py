@@ -35,7 +35,7 @@ def stalls(data: Path, out: Path) -> None:
 
 
 def unseen(data: Path, out: Path) -> None:
-    """Problems that played no part in choosing the defaults."""
+    """Print the gain of acceleration on problems that played no part in choosing its defaults."""
     gains({name: ld.load(name) for name in UNSEEN})
 
 
@@ -58,7 +58,9 @@ def scs(data: Path, out: Path) -> None:
     for name in RACES:
         sdp = ld.load(instance(data, name))
         ours = functools.partial(ld.solve, sdp, tol=TARGET, method="auto")
-        first, solution, time = seconds(ours), ours(), race({"ours": ours})["ours"]
+        first = seconds(ours)
+        solution = ours()
+        time = race({"ours": ours})["ours"]
         if audit_solution(sdp, solution).r_max > TARGET:
             raise RuntimeError(f"{name} did not reach the target")
         peer, peer_iterations = scs_time(SCSPeer(sdp))
@@ -77,7 +79,7 @@ def scs(data: Path, out: Path) -> None:
 
 
 def splittings(data: Path, out: Path) -> None:
-    """Accelerated, as in "auto", and for at most 4000 iterations."""
+    """Print each splitting's result, accelerated as in "auto" and after at most 4000 iterations."""
     others = ld.ADMM(step=1.618), ld.ADMM(relaxation=1.6), ld.SGS(1.9), ld.PDHG()
     methods: dict = {"plain": {}} | {name_of(choice): {"splitting": choice} for choice in others}
     files = {name: instance(data, name) for name in RACES if name != "theta-102"}  # whose runs are far longer

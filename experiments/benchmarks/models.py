@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 def inequalities(orders: Iterable[int]) -> cp.Problem:
     """A matrix inequality of each order, in that many consecutive variables or four."""
-    rng, x = np.random.default_rng(0), cp.Variable(24)
+    rng = np.random.default_rng(0)
+    x = cp.Variable(24)
     rules = [x >= -2, x <= 2]
     for n in orders:
         slopes = rng.uniform(-1, 1, (min(n, 4), n, n))
@@ -19,8 +20,11 @@ def inequalities(orders: Iterable[int]) -> cp.Problem:
 
 def completions() -> Iterator[cp.Problem]:
     """One problem of matrix completion, with other entries known each time."""
-    rng, n = np.random.default_rng(0), 9
-    known, X, factor = cp.Parameter((n, n)), cp.Variable((n, n), PSD=True), rng.uniform(-1, 1, (n, 2))
+    rng = np.random.default_rng(0)
+    n = 9
+    known = cp.Parameter((n, n))
+    X = cp.Variable((n, n), PSD=True)
+    factor = rng.uniform(-1, 1, (n, 2))
     truth = factor @ factor.T
     problem = cp.Problem(cp.Minimize(cp.trace(X)), [cp.multiply(known, X) == cp.multiply(known, truth)])
     for draws in rng.random((4, n, n)):

@@ -93,15 +93,22 @@ def sdpa(source: str, limit: float) -> Result:
 
 def second_order(path: str, limit: float) -> Result:
     """Clarabel on a SeDuMi file of non-negative and second-order cones, which it takes as they are."""
-    began, file = time.perf_counter(), scipy.io.loadmat(path, simplify_cells=True)
-    A, (b, c) = sp.csr_array(file["A"], dtype=float), (sp.coo_array(file[key]).toarray() for key in "bc")
-    b, c, linear = b.ravel().astype(float), c.ravel().astype(float), int(file["K"]["l"])
-    sizes, settings = np.atleast_1d(file["K"]["q"]).tolist(), clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, limit
+    began = time.perf_counter()
+    file = scipy.io.loadmat(path, simplify_cells=True)
+    A = sp.csr_array(file["A"], dtype=float)
+    b, c = (sp.coo_array(file[key]).toarray() for key in "bc")
+    b = b.ravel().astype(float)
+    c = c.ravel().astype(float)
+    linear = int(file["K"]["l"])
+    sizes = np.atleast_1d(file["K"]["q"]).tolist()
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.time_limit = limit
     cones = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, sizes)]
     no_squares = sp.csc_matrix((len(b), len(b)))
     answer = clarabel.DefaultSolver(no_squares, -b, sp.csc_matrix(A.T), c, cones, settings).solve()
-    seconds, (X, y, S) = time.perf_counter() - began, map(np.array, (answer.z, answer.x, answer.s))
+    seconds = time.perf_counter() - began
+    X, y, S = map(np.array, (answer.z, answer.x, answer.s))
     starts = np.cumsum([1] * linear + sizes)[:-1]
     parts = [part for vector in (X, S) for part in np.split(vector, starts)]
     outside = max((np.linalg.norm(part[1:]) - part[0]) / (np.linalg.norm(part) or 1) for part in parts)

@@ -51,7 +51,7 @@ def calls(limit: float, source: str, again: bool = True) -> Figures:
 
 
 def run(limit: float, source: str, tol: float = TARGET, **options: Any) -> Figures:
-    """From the file to the answer."""
+    """The figures of a run, timed from the file to the answer."""
     yield {"imports": _peak()}
     sdp, load = _timed(lambda: ld.load(source))
     yield {"load": load}
@@ -61,7 +61,7 @@ def run(limit: float, source: str, tol: float = TARGET, **options: Any) -> Figur
 
 
 def diagnosis(limit: float, source: str, forecast: bool) -> Figures:
-    """After a short run of ADMM, so that most of the time is the tests'."""
+    """The figures of a diagnosis after a short run of ADMM, so that most of the time is the tests'."""
     sdp = ld.load(source)
     iterations = int(np.clip(_STALL_WORK / sdp.layout.work, 250, 8000))
     options: dict = {"time_limit": limit, "test_time": np.inf, "forecast": forecast, "escape": False}
@@ -113,7 +113,8 @@ def modelled(limit: float, model: str) -> Figures:
     solves = []
     for ours, theirs in zip(MODELS[model](), MODELS[model](), strict=True):
         value, seconds = _timed(functools.partial(ours.solve, solver=Solver()))
-        peak, (right, peer) = _peak(), _timed(functools.partial(theirs.solve, solver="CLARABEL"))
+        peak = _peak()
+        right, peer = _timed(functools.partial(theirs.solve, solver="CLARABEL"))
         violation = max(float(np.max(rule.violation())) for rule in ours.constraints)
         solves.append([seconds, peer, abs(value - right) / (1 + abs(right)), violation, peak])
         yield {"solves": solves}

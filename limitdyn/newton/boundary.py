@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 from ..base import lapack
 from ..base.backend import namespace
 from ..base.control import fori_loop
-from ..base.linalg import Count, Scalar, matmul, put, ratio
+from ..base.linalg import AnyArray, Count, Scalar, matmul, put, ratio
 from ..problem.blocks import Stack
 
-Rows = Float[Array, "count 1 n"]
+Rows = Float[AnyArray, "count 1 n"]
 
 _LANCZOS_STEPS = 20
 _SAMPLE = 16  # matrices
@@ -23,17 +23,19 @@ def is_estimated(stack: Stack) -> bool:
 
 
 def least_eigenvalue(stack: Stack) -> Scalar:
-    """Over all the matrices. If it `is_estimated`, the caller must check it."""
+    """The least eigenvalue of any matrix in a stack. If it `is_estimated`, the caller must check it."""
     if is_estimated(stack):
         return lanczos(lambda rows: matmul(rows, stack), stack).min()
     if stack.shape[-1] > 2:
         return lapack.least_eigenvalues(_candidates(stack)).min()
-    a, b, c = stack[:, 0, 0], stack[:, 0, -1], stack[:, -1, -1]
+    a = stack[:, 0, 0]
+    b = stack[:, 0, -1]
+    c = stack[:, -1, -1]
     return (a if stack.shape[-1] == 1 else (a + c) / 2 - namespace(stack).hypot((a - c) / 2, b)).min()
 
 
 def cholesky(stack: Stack) -> Stack:
-    """It has NaN unless every matrix is positive definite."""
+    """The lower Cholesky factors, which have NaN unless every matrix is positive definite."""
     return (
         namespace(stack).where(stack > 0, stack, np.nan) ** 0.5
         if stack.shape[-1] == 1
@@ -42,7 +44,7 @@ def cholesky(stack: Stack) -> Stack:
 
 
 def _candidates(stack: Stack) -> Stack:
-    """On the host, only those whose eigenvalues spread far enough to beat a sample of the most likely."""
+    """The matrices that may hold the least eigenvalue. The host drops those that cannot beat a sample."""
     if namespace(stack) is not np or len(stack) < 4 * _SAMPLE:
         return stack
     n = stack.shape[-1]
@@ -64,7 +66,8 @@ def lanczos(
 
     def extend(j: Count, carry: tuple) -> tuple:
         V, H, v, _ = carry
-        V, w = put(V, j, v[:, 0]), times(v)
+        V = put(V, j, v[:, 0])
+        w = times(v)
         basis = V.swapaxes(0, 1)
         products = matmul(w, basis.mT)
         w -= matmul(products, basis)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..base.arrays import epsilon
 from ..base.backend import namespace
 from ..base.eigen import eigh
-from ..base.linalg import Scalar, Vector, inner, largest, norm, ratio, symmetrise
+from ..base.linalg import AnyArray, Scalar, Vector, inner, largest, norm, ratio, symmetrise
 from ..problem.blocks import Diagonal, Layout, Stack
 from ..problem.operator import Multipliers
 from ..problem.sdp import SDP
@@ -45,7 +45,7 @@ class Embedding(NamedTuple):
 
 
 class Point(NamedTuple):
-    """X = RΛRᵀ and RᵀSR = Λ, with Λ = diag(`scaled`). The factor resolves eigenvalues that X rounds away.
+    """A point with its scaling: X = RΛRᵀ and RᵀSR = Λ = diag(`scaled`). R resolves what X rounds away.
 
     On free variables S and Λ are zero, and R is only a weight. The steps of `hkm` need no scaling, so their
     points are *unscaled*: R is zero, and `scaled` has only the right norm.
@@ -84,11 +84,12 @@ def free_weights(layout: Layout, point: Point) -> Stack:
 
 
 def diagonal_matrix(layout: Layout, values: Diagonal) -> Vector:
-    xp, parts = namespace(values), layout.split_diagonal(values)
+    xp = namespace(values)
+    parts = layout.split_diagonal(values)
     return layout.join([part[..., None] * xp.eye(part.shape[-1], dtype=values.dtype) for part in parts])
 
 
-def on_cones(layout: Layout, values: Array, otherwise: Array | float = 0.0) -> Array:
+def on_cones(layout: Layout, values: AnyArray, otherwise: AnyArray = 0.0) -> AnyArray:
     """`values` with `otherwise` on the free variables, for a flat vector or a diagonal."""
     if not layout.free:
         return values
@@ -117,13 +118,15 @@ def _with_exact_scalars(layout: Layout, point: Point) -> Vector:
 
 
 def cold_point(problem: Embedding) -> Point:
-    """Multiples of the identity."""
-    xp, layout = namespace(problem.c), problem.layout
+    """The start without a guess, in which X and S are multiples of the identity."""
+    xp = namespace(problem.c)
+    layout = problem.layout
     primal, dual = (_COLD_SIZE * _size_of(data) for data in (problem.b, problem.c))
     ones = on_cones(layout, xp.ones(layout.order, problem.b.dtype))
     identity = diagonal_matrix(layout, ones)
     R = layout.split((primal / dual) ** 0.25 * identity)
-    y, one = xp.zeros_like(problem.b), xp.ones_like(primal)
+    y = xp.zeros_like(problem.b)
+    one = xp.ones_like(primal)
     return completed(
         layout,
         Point(primal * identity, y, dual * identity, one, primal * dual, R, ones * xp.sqrt(primal * dual)),
@@ -135,7 +138,9 @@ def warm_point(problem: Embedding, X: Vector, y: Multipliers, S: Vector) -> Poin
 
     σ balances the two sides, and μ is as large as the error of (X, y, S) warrants.
     """
-    xp, layout, A = namespace(X), problem.layout, problem.constraints.A
+    xp = namespace(X)
+    layout = problem.layout
+    A = problem.constraints.A
     primal, dual = norm(X) + _size_of(problem.b), norm(S) + _size_of(problem.c)
     sigma = primal / dual
     error = (

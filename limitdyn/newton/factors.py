@@ -81,7 +81,7 @@ class Boundary:
     """The boundary of the cone as seen from LLᵀ."""
 
     def __init__(self, L: Stack, inverse: Stack | None = None):
-        """`inverse` is L⁻ᵀ, if that is at hand."""
+        """Take the factor L, and its `inverse` L⁻ᵀ if that is at hand."""
         self._L = L
         self._F = inverses(L)[0] if inverse is None and not is_estimated(L) else inverse
 

@@ -215,9 +215,14 @@ def _move(layout: Layout, point: Point, step: Direction, fraction: Scalar) -> Po
             start + length / margin * change for start, change in ((point.X, step.dx), (point.S, step.dS))
         )
         if all(_is_inside(layout, V) for V in beyond):
-            changes = step.dx, step.dy, step.dS, step.dtau, step.dkappa
-            moved = (start + length * change for start, change in zip(point[:5], changes, strict=True))
-            return without_scaling(layout, Point(*moved, point.R, point.scaled))
+            moved = point._replace(
+                X=point.X + length * step.dx,
+                y=point.y + length * step.dy,
+                S=point.S + length * step.dS,
+                tau=point.tau + length * step.dtau,
+                kappa=point.kappa + length * step.dkappa,
+            )
+            return without_scaling(layout, moved)
         length *= RETREAT
     return None
 

@@ -27,13 +27,13 @@ def available_bytes() -> int:
 
 
 def usable_bytes(host: bool) -> int:
-    """That share of the host's memory, or of the present device's if it has its own."""
+    """The bytes that a system may take of the host's memory, or of the device's if it has its own."""
     limit = None if host else (present_device().memory_stats() or {}).get("bytes_limit")
     return int(_USABLE * limit) if limit else available_bytes()
 
 
 def check_fits(needed: float, m: int, host: bool, runs: int = 1, advice: str = "") -> None:
-    """For `runs` systems of `needed` bytes each."""
+    """Raise `TooLarge` unless `runs` systems of `needed` bytes each fit in memory."""
     if runs * needed > (usable := usable_bytes(host)):
         subject = (
             f"{runs} Newton systems of order {m} need"

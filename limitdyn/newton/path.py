@@ -76,14 +76,20 @@ class CentralPath:
     """Newton's method for `sdp`, which `units` turn into `problem`."""
 
     def __init__(self, sdp: SDP, units: Equilibration, problem: Embedding, tol: Scalar, plan: Plan | None):
-        self.sdp, self.units, self.problem, self.tol, self.plan = sdp, units, problem, tol, plan
-        self.xp, self.local_residual = namespace(problem.c), LocalResidual(sdp, units)
+        self.sdp = sdp
+        self.units = units
+        self.problem = problem
+        self.tol = tol
+        self.plan = plan
+        self.xp = namespace(problem.c)
+        self.local_residual = LocalResidual(sdp, units)
         self._cold = self._as_planned(cold_point(problem))
 
     def start(self, sigma: Scalar, near: tuple[Vector, Multipliers, Vector] | None = None) -> PathState:
-        """From cold, or `near` a point of the original problem. σ is only reported."""
+        """The first state: cold, or `near` a point of the original problem. σ is only reported."""
         xp, point = self.xp, self._cold
-        warm, zero = xp.array(False), xp.zeros_like(sigma)
+        warm = xp.array(False)
+        zero = xp.zeros_like(sigma)
         if near is not None:
             warm = self.local_residual(*near) < _TOO_FAR
             near = self.units.point(*near)
@@ -103,7 +109,7 @@ class CentralPath:
         )
 
     def offered(self, state: PathState, X: Vector, y: Multipliers, S: Vector) -> PathState:
-        """With a point of the original problem as the best so far, if it is that once put in the cones."""
+        """The state with a point of the original problem as its best, if it is that once put in the cones."""
         of_free = self.sdp.layout.map(self.xp.zeros_like, S)  # the dual cone is zero there
         inside = project_cone(self.sdp, X), y, project_cone(self.sdp, S) - of_free
         outcome = self._outcome(inside, state.best.point.measures)
@@ -195,7 +201,7 @@ class CentralPath:
         )
 
     def _judged(self, old: Attempt, point: Point, error: Scalar, miss: Scalar) -> Attempt:
-        """On the way to a ray or a distant solution the error grows, and only the residual shows progress."""
+        """The attempt after a step. Towards a ray the error grows, so a falling residual is progress too."""
         xp = self.xp
         now = xp.array([error, sum(norms(*self.problem.residuals(point)))])
         better = now < 0.9 * old.least
@@ -208,8 +214,9 @@ class CentralPath:
         )
 
     def _slack_is_inside(self, point: Point) -> Flag:
-        """X is formed from a factor. S is a sum of steps, whose errors could carry it out of its cone."""
-        xp, corners = self.xp, [point.tau]
+        """Whether S is in its cone. It is a sum of steps, whose errors could carry it out."""
+        xp = self.xp
+        corners = [point.tau]
         for pool in (pool for pool in self.problem.layout.pools if not pool.free):
             S = pool.stack(point.S)
             rounding = 8 * epsilon(S.dtype) * (S * S).sum(axis=(1, 2), keepdims=True) ** 0.5

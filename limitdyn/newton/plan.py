@@ -51,7 +51,7 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        """Of a typical path on this machine. Only a time limit may depend on it."""
+        """The time of a typical path on this machine. Only a time limit may depend on it."""
         return STEPS * self.flops / _flops_in_a_second()
 
     def threads(self) -> AbstractContextManager:
@@ -62,7 +62,7 @@ class Plan:
 
 
 def plan_path(constraints: Constraints, qr_at_most: float = math.inf) -> Plan:
-    """It raises `TooLarge` if no form fits."""
+    """The plan for a central path. It raises `TooLarge` if no form fits."""
     qr = QRForm(constraints)
     if qr.flops <= _QR_ALWAYS:
         return _plan(constraints, None, qr)
@@ -78,14 +78,15 @@ def plan_path(constraints: Constraints, qr_at_most: float = math.inf) -> Plan:
 
 
 def plan_resolvent(constraints: Constraints) -> Plan:
-    """For solves with ADMM's Jacobian. It raises `TooLarge` if no form fits."""
+    """The plan for solves with ADMM's Jacobian. It raises `TooLarge` if no form fits."""
     return _plan(constraints, _cholesky(constraints, weighted=True), None, weighted=True)
 
 
 def _cholesky(constraints: Constraints, weighted: bool) -> Form:
     if not isinstance(constraints.A, HostOperator):
         return DenseForm(constraints, weighted)
-    m, unknowns = float(constraints.kept.sum()), (constraints.layout.size + constraints.layout.order) / 2
+    m = float(constraints.kept.sum())
+    unknowns = (constraints.layout.size + constraints.layout.order) / 2
     if m**3 / 3 < _WORTH_ELIMINATING or unknowns > 2 * m:
         return CholeskyForm(constraints, weighted)
     null_space = NullSpaceForm(constraints, weighted)
@@ -93,7 +94,9 @@ def _cholesky(constraints: Constraints, weighted: bool) -> Form:
 
 
 def _plan(constraints: Constraints, cholesky: Form | None, qr: Form | None, weighted: bool = False) -> Plan:
-    forms, layout, m = [form for form in (cholesky, qr) if form], constraints.layout, len(constraints.kept)
+    forms = [form for form in (cholesky, qr) if form]
+    layout = constraints.layout
+    m = len(constraints.kept)
     needed = max(form.bytes for form in forms) + 8 * _MATRICES * layout.size
     check_fits(needed, m, isinstance(constraints.A, HostOperator))
     iteration = _arithmetic(layout.work, layout.size + _entries(constraints)) + _POOL * len(layout.pools)
@@ -135,7 +138,8 @@ def _arithmetic(cubes: float, numbers: float) -> float:
 @functools.cache
 def _flops_in_a_second() -> float:
     """What one thread reaches in a product, which is about what all reach in a path."""
-    A, times = np.ones((300, 300)), []
+    A = np.ones((300, 300))
+    times = []
     with lapack_threads(0):
         for _ in range(5):
             times.append(-time.perf_counter())

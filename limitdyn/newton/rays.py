@@ -24,7 +24,9 @@ def certify_point(
     X and S lie in their cones. So a ray with a miss of ε shows that no feasible point is smaller than 1/ε
     times the data. As in ADMM it counts from √eps, but only once it stops improving on the `earlier` miss.
     """
-    xp, A, eps = namespace(point.y), problem.constraints.A, epsilon(point.y.dtype)
+    xp = namespace(point.y)
+    A = problem.constraints.A
+    eps = epsilon(point.y.dtype)
 
     def measure(data: Vector, ray: Vector, image: Vector, kappa: Scalar | float) -> tuple[Scalar, Vector]:
         gain, terms, *squares = inners(
@@ -42,9 +44,11 @@ def certify_point(
     if problem.layout.free:
         free = measure(-problem.c, free_ray, A(free_ray), xp.inf)
         no_y, X = select(free[0] < no_y, free, (no_y, X))
-    miss, primal = xp.minimum(no_X, no_y), no_X <= no_y
+    miss = xp.minimum(no_X, no_y)
+    primal = no_X <= no_y
     found = (miss < eps**0.75) | ((miss < eps**0.5) & (2 * miss > earlier))
-    data, ray = Data(A, problem.b, problem.c, problem.layout), (primal * y, ~primal * X)
+    data = Data(A, problem.b, problem.c, problem.layout)
+    ray = (primal * y, ~primal * X)
     found = when(found, lambda _: ~crosses_bound(data, *ray), found)
     code = xp.where(primal, CODES["primal_infeasible"], CODES["dual_infeasible"])
     rays = Rays(xp.where(found & primal, y, 0), xp.where(found & ~primal, X, 0))

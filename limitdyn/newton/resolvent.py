@@ -51,10 +51,13 @@ class Resolvent:
         return cls(system, primal, dual)
 
     def solve(self, r: Vector, rtol: float) -> Vector:
-        """Refined until 𝒜 sees an error of `rtol`·‖r‖, or as little as rounding allows."""
-        metric, A = self.system.metric, self.system.constraints.A
-        basis, mean = Metric(metric.R, metric.layout), (self.primal * self.dual) ** 0.5
-        turned, image = basis.to_scaled(r), A(r)
+        """The solution, refined until 𝒜 sees an error of `rtol`·‖r‖, or as little as rounding allows."""
+        metric = self.system.metric
+        A = self.system.constraints.A
+        basis = Metric(metric.R, metric.layout)
+        mean = (self.primal * self.dual) ** 0.5
+        turned = basis.to_scaled(r)
+        image = A(r)
         h = (self.primal - self.dual) / mean * turned
         x = self.system.solve(h, 0 * image, rtol * norm(image)).x
         return basis.from_scaled(turned / self.primal + x / mean)

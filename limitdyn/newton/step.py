@@ -33,15 +33,21 @@ class _Equations:
     """The linearisation at a point: all that the directions of one step share."""
 
     def __init__(self, problem: Embedding, point: Point, system: System):
-        self.problem, self.point, self.system, layout = problem, point, system, problem.layout
+        self.problem = problem
+        self.point = point
+        self.system = system
+        layout = problem.layout
         self.primal, self.dual = problem.residuals(point)
-        self.mu, self.scaled_dual = complementarity(layout, point), system.metric.to_scaled(self.dual)
-        Lambda, tau, kappa = diagonal_matrix(layout, point.scaled), point.tau, point.kappa
-        self.Lambda, self.identity, scaled = Lambda, Lambda != 0, on_cones(layout, point.scaled, 1.0)
-        self.means, self.units = (
-            layout.outer(operator.add, scaled / 2),
-            layout.outer(operator.mul, scaled**-0.5),
-        )
+        self.mu = complementarity(layout, point)
+        self.scaled_dual = system.metric.to_scaled(self.dual)
+        Lambda = diagonal_matrix(layout, point.scaled)
+        tau = point.tau
+        kappa = point.kappa
+        self.Lambda = Lambda
+        self.identity = Lambda != 0
+        scaled = on_cones(layout, point.scaled, 1.0)
+        self.means = layout.outer(operator.add, scaled / 2)
+        self.units = layout.outer(operator.mul, scaled**-0.5)
         self.c = (Lambda + self.scaled_dual) / tau
         of_Lambda, of_dual, *squares = inners(
             (Lambda, Lambda), (self.dual, point.X), (point.X, point.X), (self.primal, self.primal)
@@ -62,17 +68,23 @@ class _Equations:
         return of_y - of_x
 
     def direction(self, centring: Scalar | float, last: Direction | None, trust: Scalar | float) -> Direction:
-        """Towards `centring`·μ, with Mehrotra's correction for the second-order terms of `last`.
+        """The direction towards `centring`·μ, corrected for the second-order terms of `last`.
 
         Without that, or without `trust` in it, the direction is a predictor, and is not refined.
         """
-        problem, layout, along_tau = self.problem, self.problem.layout, self.along_tau
-        (_, y, S, tau, kappa, _, _), eta = self.point, 1 - centring
+        problem = self.problem
+        layout = self.problem.layout
+        along_tau = self.along_tau
+        _, y, S, tau, kappa, _, _ = self.point
+        eta = 1 - centring
         # Λ∘h = centring·μI − Λ² − trust·dx∘ds, in the symmetrised product.
-        h, h_tau, enough = -self.Lambda, centring * self.mu - tau * kappa, None
+        h = -self.Lambda
+        h_tau = centring * self.mu - tau * kappa
+        enough = None
         if last is not None:
             wanted = centring * self.mu * self.identity - trust * _second_order(layout, last)
-            h, h_tau = h + on_cones(layout, wanted / self.means), h_tau - trust * last.dtau * last.dkappa
+            h = h + on_cones(layout, wanted / self.means)
+            h_tau = h_tau - trust * last.dtau * last.dkappa
             enough = namespace(h).where(trust == 0, np.inf, self.enough)
         fixed = self.system.solve(h - eta * self.scaled_dual, eta * self.primal, enough)
         pull = eta * self.gap + h_tau / tau - self._gain(fixed)
@@ -80,7 +92,8 @@ class _Equations:
         dx, dy = fixed.x + dtau * along_tau.x, fixed.y + dtau * along_tau.y
         dS = problem.constraints.A.add_adjoint(eta * self.dual + dtau / tau * (S + self.dual), -dy)
         dS = dS - (fixed.defect + dtau * along_tau.defect)
-        ds, dkappa = on_cones(layout, h - dx), (h_tau - kappa * dtau) / tau
+        ds = on_cones(layout, h - dx)
+        dkappa = (h_tau - kappa * dtau) / tau
         error = fixed.error + abs(dtau) * along_tau.error
         reach = _reach(
             layout, dx * self.units, ds * self.units, namespace(dx).minimum(dtau / tau, dkappa / kappa)
@@ -105,7 +118,7 @@ def _second_order(layout: Layout, step: Direction) -> Vector:
 
 
 def _reach(layout: Layout, dx: Vector, ds: Vector, scalars: Scalar) -> Scalar:
-    """From the identity, along steps that have been scaled to it."""
+    """The longest step that stays in the cones, along directions that are scaled to start at the identity."""
     # The padding of a pool adds zero eigenvalues, which change nothing here.
     least = [least_eigenvalue(_both(pool, dx, ds)) for pool in layout.pools if not pool.free]
     xp = namespace(dx)
@@ -140,7 +153,8 @@ def _move(layout: Layout, point: Point, Lambda: Vector, step: Direction, fractio
 
 def _free_part(layout: Layout, point: Point, x: Vector, power: int = 2) -> Vector:
     """RxRᵀ, or its inverse, on the free variables. Zero on the cones."""
-    xp, count = namespace(x), layout.free
+    xp = namespace(x)
+    count = layout.free
     return xp.concatenate(
         [xp.zeros(len(x) - count, x.dtype), x[len(x) - count :] * point.R[-1].ravel()[:count] ** power]
     )
@@ -148,7 +162,8 @@ def _free_part(layout: Layout, point: Point, x: Vector, power: int = 2) -> Vecto
 
 def _inside(layout: Layout, Lambda: Vector, step: Direction, length: Scalar, margin: Scalar) -> Scalar:
     """`length`, shortened until it is provably within `margin` of the way to the boundary."""
-    xp, estimated = namespace(Lambda), [pool for pool in layout.pools if is_estimated(pool.stack(Lambda))]
+    xp = namespace(Lambda)
+    estimated = [pool for pool in layout.pools if is_estimated(pool.stack(Lambda))]
 
     def outside(carry: tuple[Scalar, Count]) -> Flag:
         x, s = (Lambda + carry[0] / margin * d for d in (step.dx, step.ds))

@@ -35,7 +35,7 @@ _PATIENCE = 3  # refinements in a row that bring no gain
 
 @pytree
 class Constraints:
-    """Rows that are not `kept` depend on the others, and get y = 0.
+    """The constraints of a system. Rows that are not `kept` depend on the others, and get y = 0.
 
     The last `free` variables have an infinite weight. A metric with a w gives free ones a finite weight too.
     """
@@ -81,12 +81,12 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def solve(self, h: Vector, r: Multipliers, enough: Scalar | None) -> LinearSolution:
-        """Refined until the error is `enough` or stops falling. With None it is not even measured."""
+        """The solution, refined until its error is `enough` or stops falling. None skips measuring it."""
 
 
 @pytree
 class RangeSystem(System):
-    """For a factor of M itself. Refining against T makes up for a shift."""
+    """A system with a factor of M itself. Refining against T makes up for a shift."""
 
     @abc.abstractmethod
     def estimate(self, r: Multipliers, on_free: Array) -> tuple[Vector, Multipliers, Array]:
@@ -111,8 +111,10 @@ class RangeSystem(System):
         return when(first.error > enough, lambda old: self._refined(old, residual, enough), first)
 
     def _refined(self, first: LinearSolution, residual: Multipliers, enough: Scalar) -> LinearSolution:
-        """x is carried beside y, since Tᵀy cancels where y is large."""
-        xp, size, on_free = namespace(residual), len(first.x), self.constraints.on_free
+        """The solution after conjugate gradients. x is carried beside y, since Tᵀy cancels for a large y."""
+        xp = namespace(residual)
+        size = len(first.x)
+        on_free = self.constraints.on_free
 
         def precondition(r: Multipliers) -> tuple[Vector, Scalar]:
             x, y, u = self.estimate(r, 0 * on_free(first.x))

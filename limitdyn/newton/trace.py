@@ -30,7 +30,7 @@ class PathPoint(NamedTuple):
 
 
 def follow_path(sdp: SDP, plan: Plan, stop: Callable[[], bool]) -> Iterator[PathPoint]:
-    """From cold until rounding ends it. Raises once `stop()` holds. `sdp` is equilibrated, on the host."""
+    """The points of the path of an equilibrated `sdp`, until rounding ends it. Raises once `stop()` holds."""
     path = CentralPath(sdp, Equilibration.identity(sdp), Embedding.of(sdp), 0 * sdp.c[0], plan)
     state = path.start(1 + path.tol)
     while state.best.code == CODES["running"]:
@@ -41,5 +41,6 @@ def follow_path(sdp: SDP, plan: Plan, stop: Callable[[], bool]) -> Iterator[Path
             state = path.follow(state, steps + 1, not plan.cholesky or bool(state.needs_qr))
         if state.steps > steps:
             X, y, S, tau = (point := state.attempt.point)[:4]
-            mu, error = complementarity(sdp.layout, point) / tau**2, Measures(*state.log.table[steps]).r_max
+            mu = complementarity(sdp.layout, point) / tau**2
+            error = Measures(*state.log.table[steps]).r_max
             yield PathPoint(X / tau, y / tau, S / tau, float(mu), float(error), NAMES[int(state.best.code)])

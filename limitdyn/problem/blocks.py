@@ -69,7 +69,8 @@ class Layout:
                 index
             )
         groups: list[Group] = []
-        offsets, position = np.zeros(len(self.blocks), np.int64), 0
+        offsets = np.zeros(len(self.blocks), np.int64)
+        position = 0
         for (free, n), indices in sorted(members.items()):
             start = position
             for index in indices:
@@ -150,7 +151,8 @@ class Layout:
         """The block, row and column of each flat index: the inverse of `position`."""
         by_offset = np.argsort(self.offsets)
         block = by_offset[np.searchsorted(self.offsets[by_offset], position, side="right") - 1]
-        within, stride = position - self.offsets[block], self._strides[block]
+        within = position - self.offsets[block]
+        stride = self._strides[block]
         row, column = np.divmod(within, np.maximum(stride, 1))
         return block, row, np.asarray(np.where(stride > 0, column, row))
 
@@ -279,7 +281,8 @@ class BlockMatrix(eqx.Module):
         return len(self.layout.blocks)
 
     def __getitem__(self, index: int) -> Any:
-        block, start = self.layout.blocks[index], int(self.layout.offsets[index])
+        block = self.layout.blocks[index]
+        start = int(self.layout.offsets[index])
         return self.flat[..., start : start + block.entries].reshape(*self.flat.shape[:-1], *block.shape)
 
     def __iter__(self) -> Iterator[Any]:
@@ -318,7 +321,8 @@ class BlockMatrix(eqx.Module):
     def map_stacks(self, conic: Callable, free: Callable, *others: Any) -> "BlockMatrix":
         """A function of the equal-sized blocks of this and other matrices, and another for free variables."""
         flats = [self.flat, *(self._alike(other, "the other matrix") for other in others)]
-        batch, parts = self.flat.shape[:-1], []
+        batch = self.flat.shape[:-1]
+        parts = []
         for g in self.layout.groups:
             stacks = (flat[..., g.start : g.stop].reshape(*batch, g.number, g.n, g.n) for flat in flats)
             parts.append((free if g.free else conic)(*stacks).reshape(*batch, -1))

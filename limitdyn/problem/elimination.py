@@ -69,7 +69,8 @@ def null_space(A: sp.csr_array) -> NullSpace:
         rest = np.delete(np.arange(len(unknowns)), j)
         solved = sp.csr_array((-1 / A[i, j], (j, np.arange(len(j)))), (len(unknowns), len(j))) @ A[i][:, rest]
         step = solved + sp.eye_array(len(unknowns), format="csr")[:, rest]
-        A, basis = _product(A[others], step), _product(basis, step)
+        A = _product(A[others], step)
+        basis = _product(basis, step)
         left, unknowns = left[others], unknowns[rest]
     return NullSpace(np.concatenate(rows), np.concatenate(columns), left, basis, A)
 
@@ -108,7 +109,8 @@ def _best_in_rows(A: sp.csr_array, costs: Costs) -> Indices:
 def _independent(A: sp.csr_array, candidates: Indices) -> tuple[Indices, Indices]:
     """The rows and columns of the pivots for one pass. Of two candidates that meet, the later one waits."""
     row = _rows_of(A)
-    i, j = row[candidates], A.indices[candidates]
+    i = row[candidates]
+    j = A.indices[candidates]
     turn = np.arange(len(candidates))
     of_row, holding, pivoting, met = (np.full(size, len(turn)) for size in A.shape + A.shape[::-1])
     of_row[i] = turn
@@ -125,7 +127,8 @@ def _rows_of(A: sp.csr_array) -> Indices:
 
 def _product(A: sp.csr_array, B: sp.csr_array) -> sp.csr_array:
     """AB, without what rounding leaves of entries that cancel."""
-    product, terms = A @ B, abs(A) @ abs(B)
+    product = A @ B
+    terms = abs(A) @ abs(B)
     product.sort_indices()  # SciPy compares unsorted matrices far more slowly
     terms.sort_indices()
     return sp.csr_array(product.multiply(abs(product) > _CANCELLED * terms))

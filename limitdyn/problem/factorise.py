@@ -38,7 +38,7 @@ _ROWS_AT_ONCE = 32
 
 
 def gram_of(A: Operator, earlier: Gram) -> Gram:
-    """For new values of an operator."""
+    """The solve with 𝒜𝒜* for new values of an operator."""
     dtype = earlier.weights.dtype
     if is_traced(A):
         return traced_gram(A, len(earlier.weights), earlier.redundant)
@@ -48,7 +48,7 @@ def gram_of(A: Operator, earlier: Gram) -> Gram:
 
 
 def traced_gram(A: Operator, m: int, redundant: tuple[int, ...] = ()) -> Gram:
-    """For data built under a JAX transformation, whose other constraints must be independent."""
+    """The solve with 𝒜𝒜* for a traced 𝒜, whose rows must be independent but for the `redundant` ones."""
     G = gram_matrix(A, m)
     identity = jnp.eye(m, dtype=G.dtype)
     norms = jnp.sqrt(jnp.where(jnp.diagonal(G) > 0, jnp.diagonal(G), 1))
@@ -131,7 +131,7 @@ def _inverse(unit: sp.csc_array, dtype: DTypeLike) -> tuple[Inverse, Mask]:
 
 
 def _reciprocal(norms: Values) -> Values:
-    """Zero for a row that is empty but for rounding, which then counts as redundant."""
+    """One over each norm, or zero for a row that is empty but for rounding, and so redundant."""
     return np.divide(1, norms, out=np.zeros_like(norms), where=(norms > 0) & ~is_dust(norms))
 
 
@@ -169,7 +169,7 @@ def _dense(G: Float[np.ndarray, "m m"], dtype: DTypeLike) -> tuple[Inverse, Mask
 
 
 def _symmetric_inverse(G: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m"]:
-    """By Cholesky where G is large and safely definite, which takes half the flops."""
+    """G⁻¹. Where G is large and safely definite it is found by Cholesky, in half the flops."""
     if len(G) > _DENSE_UP_TO:
         factor, failed = scipy.linalg.lapack.dpotrf(G, lower=True)
         if not failed:

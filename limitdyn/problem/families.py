@@ -17,7 +17,7 @@ from .sdp import SDP
 
 
 def _single_block(C: np.ndarray, constraints: tuple, b: np.ndarray, dtype: DTypeLike | None) -> SDP:
-    """`constraints` lists the number (from 0), row and column of each unit entry of the Aᵢ."""
+    """A problem of one block. `constraints` lists the number (from 0), row and column of each unit entry."""
     number, row, column = constraints
     i, j = np.nonzero(C)
     parts = [

@@ -25,14 +25,14 @@ class Inverse(eqx.Module):
 
 
 class Identity(Inverse):
-    """For mutually orthogonal constraints."""
+    """The inverse for mutually orthogonal constraints."""
 
     def __call__(self, r: Multipliers) -> Multipliers:
         return r
 
 
 class Unfactored(Inverse):
-    """For a problem that was built with `factor=False`."""
+    """The stand-in for the inverse in a problem that was built with `factor=False`."""
 
     def __call__(self, r: Multipliers) -> Multipliers:
         raise InputError("this needs a solve with 𝒜𝒜*, and the problem has no factor; use sdp.factored()")
@@ -46,11 +46,11 @@ class DenseInverse(Inverse):
 
 
 class TracedInverse(DenseInverse):
-    """For an 𝒜 that was traced, so that nothing has looked for its dependent rows."""
+    """The inverse for an 𝒜 that was traced, so that nothing has looked for its dependent rows."""
 
 
 class ComponentInverse(Inverse):
-    """For a Gram matrix that falls into small connected components: a stack of inverses for each size."""
+    """The inverse of a Gram matrix with small connected components: a stack of inverses for each size."""
 
     members: tuple[Int[Array, "count size"], ...]
     inverses: tuple[Float[Array, "count size size"], ...]
@@ -67,7 +67,7 @@ class ComponentInverse(Inverse):
 def _products(
     matrices: Float[Array, "count size size"], vectors: Float[Array, "count size"]
 ) -> Float[Array, "count size"]:
-    """XLA's batched product is slow on tiny matrices, and its sum over a short last axis on all."""
+    """Each matrix times its vector. Tiny ones are written out, since XLA's batched product is slow there."""
     size = vectors.shape[-1]
     if size > _WRITTEN_OUT:
         return matmul(matrices, vectors[..., None])[..., 0]

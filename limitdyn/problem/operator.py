@@ -188,7 +188,8 @@ class SparseOperator(Operator):
         return 1 + (self.upper == self.lower).astype(self.values.dtype)
 
     def to_scipy(self) -> sp.csr_array:
-        values, rows = np.tile(np.asarray(self.values, np.float64), 2), np.tile(np.asarray(self.rows), 2)
+        values = np.tile(np.asarray(self.values, np.float64), 2)
+        rows = np.tile(np.asarray(self.rows), 2)
         return sp.csr_array((values, (rows, np.concatenate([self.upper, self.lower]))), shape=self.shape)
 
 
@@ -220,7 +221,8 @@ class HostOperator:
         return HostOperator(mapped)
 
     def largest(self) -> tuple[Any, Any]:
-        moduli, (m, size) = np.abs(self.matrix.data), self.matrix.shape
+        moduli = np.abs(self.matrix.data)
+        m, size = self.matrix.shape
         by_row, by_entry = np.zeros(m, moduli.dtype), np.zeros(size, moduli.dtype)
         np.maximum.at(by_row, np.repeat(np.arange(m), np.diff(self.matrix.indptr)), moduli)
         np.maximum.at(by_entry, self.matrix.indices, moduli)

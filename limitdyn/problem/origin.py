@@ -57,7 +57,8 @@ class LinearMap(eqx.Module):
     def __call__(self, vector: Vector) -> Inexact[AnyArray, " length"]:
         xp = namespace(vector)
         rows, columns, parts = (xp.asarray(part) for part in (self.rows, self.columns, self.parts))
-        zeros, entries = xp.zeros(self.shape[0], vector.dtype), gather(vector, columns)
+        zeros = xp.zeros(self.shape[0], vector.dtype)
+        entries = gather(vector, columns)
         real, *imaginary = (scatter_add(zeros, rows, part * entries) for part in parts)
         return real + 1j * imaginary[0] if imaginary else real
 
@@ -105,7 +106,7 @@ class Reader(eqx.Module):
         return X.entries.any(), y.entries.any()
 
     def unsure_of_data(self, C: Doubt, b: Doubt, A: Doubt | None) -> tuple[Mask, Mask, Mask]:
-        """For a gradient, whose part in C is like an X and whose part in b is like a y."""
+        """The parts of a gradient that are in doubt. That in C is like an X, and that in b like a y."""
         in_C, in_b = self.unsure_of_point(C, b)
         return in_C, in_b, in_C | in_b
 

@@ -34,7 +34,10 @@ _DENSE_UP_TO = 2048  # entries of 𝒜; below this a product beats any indexing
 
 
 class SDP(eqx.Module):
-    """minimise ⟨C, X⟩ subject to 𝒜X = b, X ∈ K; and its dual, maximise bᵀy subject to 𝒜*y + S = C, S ∈ K*.
+    """A semidefinite program and its dual.
+
+        minimise ⟨C, X⟩ subject to 𝒜X = b, X ∈ K
+        maximise bᵀy subject to 𝒜*y + S = C, S ∈ K*
 
     K is a product of PSD, non-negative and free blocks. With `convention="sdpa"` results are reported as
     SDPA states them: the objective changes sign, and primal and dual swap names in the status.
@@ -57,7 +60,7 @@ class SDP(eqx.Module):
         *,
         dtype: DTypeLike | None = None,
     ) -> "SDP":
-        """One PSD block. Works under `jit`, `vmap` and `grad` too, where values go unchecked."""
+        """A problem of one PSD block. Works under `jit`, `vmap` and `grad` too, where values go unchecked."""
         cost = arrays.real_array(C, "C")
         arrays.check_symmetric(cost, "C")
         if cost.ndim != 2:
@@ -74,7 +77,7 @@ class SDP(eqx.Module):
         *,
         dtype: DTypeLike | None = None,
     ) -> "SDP":
-        """Dense data, block by block: C[j] is (n, n) or (k,), and A[j] is (m, n, n) or (m, k).
+        """A problem from dense data, block by block: C[j] is (n, n) or (k,), and A[j] is (m, n, n) or (m, k).
 
         `kinds` names each block "psd", "nonneg" or "free". By default vectors are non-negative.
         """
@@ -87,7 +90,8 @@ class SDP(eqx.Module):
         layout = Layout.of(
             (kind, len(part) if part.ndim else 1) for kind, part in zip(kinds, costs, strict=True)
         )
-        c, rhs = layout.checked(costs, "C"), _right_hand_side(b)
+        c = layout.checked(costs, "C")
+        rhs = _right_hand_side(b)
         matrix = _dense_rows(A, len(rhs), layout)
         dtype = arrays.working_dtype(c, matrix, rhs, dtype=dtype)
         operator = DenseOperator(arrays.on_device(matrix, dtype))
@@ -109,7 +113,7 @@ class SDP(eqx.Module):
         dtype: DTypeLike | None = None,
         factor: bool = True,
     ) -> "SDP":
-        """SciPy data. Row i of A lists the entries of Aᵢ, block after block, with both triangles.
+        """A problem from SciPy data. Row i of A lists Aᵢ, block after block, with both triangles.
 
         `blocks` is a list such as [("psd", 3), ("nonneg", 2)]. C is a list of blocks, dense or sparse, or
         is laid out as a row of A; for one PSD block it may be the n × n matrix. Without `blocks`, a list
@@ -136,7 +140,7 @@ class SDP(eqx.Module):
         return dataclasses.replace(self, C=cost, b=rhs)
 
     def factored(self) -> "SDP":
-        """With the factor of 𝒜𝒜* that `factor=False` left out. Dependent constraints are found only then."""
+        """The problem with the factor of 𝒜𝒜* that `factor=False` left out. This finds dependent rows."""
         return self if self.gram.is_factored else noting_redundancy(with_factor(self))
 
     def _cost(self, C: Matrix) -> Matrix:
@@ -167,7 +171,8 @@ class SDP(eqx.Module):
 
     def variables(self, solution: Any) -> Variables:
         """One `Solution` in the variables of the file that this problem was read from. It can be traced."""
-        X, y = self.flatten(solution.X, "X"), self.checked_multipliers(solution.y)
+        X = self.flatten(solution.X, "X")
+        y = self.checked_multipliers(solution.y)
         X, y = (X, y) if arrays.is_traced(X, y, self.origin) else (np.asarray(X), np.asarray(y))
         return self.variables_at(X, y)
 
@@ -180,10 +185,8 @@ class SDP(eqx.Module):
         )
 
     def __repr__(self) -> str:
-        shape, convention = (
-            np.shape(self.b),
-            "" if self.convention == "standard" else f"{self.convention} convention",
-        )
+        shape = np.shape(self.b)
+        convention = "" if self.convention == "standard" else f"{self.convention} convention"
         facts = (f"m = {shape[-1]}", str(self.dtype)) if shape else ()
         storage = "sparse 𝒜" if isinstance(self.A, SparseOperator) else "dense 𝒜"
         phrases = *facts, *self.layout.census, storage, convention, *legend(self.layout, self.origin)
@@ -240,7 +243,8 @@ def sparse_problem(
 ) -> SDP:
     """`SDP.from_sparse`, without the factor."""
     c, layout = _listed_cost(C, blocks)
-    rhs, entries = _right_hand_side(b), sp.coo_array(A)
+    rhs = _right_hand_side(b)
+    entries = sp.coo_array(A)
     arrays.real_array(entries.data, "A")
     arrays.check_shape(c, (layout.size,), "C")
     arrays.check_shape(entries, (len(rhs), layout.size), "A")
@@ -307,7 +311,8 @@ def host_problem(c: Vector, A: sp.sparray, b: Multipliers, layout: Layout, like:
 
     `c` and the rows of `A` are symmetric flat vectors in `layout`. Nothing is checked.
     """
-    dtype, matrix = like.dtype, sp.csr_array(A, dtype=like.dtype)
+    dtype = like.dtype
+    matrix = sp.csr_array(A, dtype=like.dtype)
     gram = to_numpy(sparse_gram(matrix.astype(float, copy=False), dtype, factor=False))
     operator = cast(Operator, HostOperator(matrix))
     return SDP(
@@ -365,7 +370,7 @@ def _right_hand_side(b: Any) -> Any:
 
 
 def _check_squares(dtype: np.dtype, **data: Any) -> None:
-    """𝒜𝒜* cannot be formed from entries whose squares overflow, nor can b and C be stored beyond the type."""
+    """Refuse entries of 𝒜 whose squares overflow in 𝒜𝒜*, and those of b and C that are beyond the type."""
     for name, entries in data.items():
         largest = np.inf if arrays.is_traced(entries) else float(np.finfo(dtype).max)
         limit = min(largest, 1e150) if name == "A" else largest
@@ -418,7 +423,7 @@ def noting_redundancy(sdp: SDP) -> SDP:
 
 
 def warn_of_lost_rows(sdp: SDP) -> None:
-    """For work without presolve, which drops the constraints that are only nearly dependent too."""
+    """Warn that work without presolve drops the constraints that are only nearly dependent too."""
     lost = sorted(set(sdp.gram.redundant) - set(dependent_constraints(sdp)))
     reason = "only nearly dependent, so the result may be that of another problem. Presolve would keep it"
     _warn_of_dropped("constraint", lost, reason)

@@ -50,14 +50,21 @@ def sparse_inverse(G: sp.csr_array, dtype: DTypeLike, factor: qdldl.Solver | Non
 
 
 def _by_components(G: sp.csr_array, labels: Int[np.ndarray, " m"], dtype: DTypeLike) -> ComponentInverse:
-    """Components within a factor of two in size share a stack, padded with the identity."""
-    sizes, entries = np.bincount(labels), G.tocoo()
+    """The inverse by components. Those within a factor of two in size share a padded stack."""
+    sizes = np.bincount(labels)
+    entries = G.tocoo()
     places = _ranks_within(labels)
     classes = np.ceil(np.log2(sizes))
-    members, inverses, slots, filled = [], [], np.zeros(len(labels), np.int64), 0
+    members = []
+    inverses = []
+    slots = np.zeros(len(labels), np.int64)
+    filled = 0
     for chosen in (classes == value for value in np.unique(classes)):
-        count, size, stacked = chosen.sum(), sizes[chosen].max(), (np.cumsum(chosen) - 1)[labels]
-        inside, stack = np.flatnonzero(chosen[labels]), np.tile(np.eye(size), (count, 1, 1))
+        count = chosen.sum()
+        size = sizes[chosen].max()
+        stacked = (np.cumsum(chosen) - 1)[labels]
+        inside = np.flatnonzero(chosen[labels])
+        stack = np.tile(np.eye(size), (count, 1, 1))
         keep = chosen[labels[entries.row]]
         rows, columns = entries.row[keep], entries.col[keep]
         stack[stacked[rows], places[rows], places[columns]] = entries.data[keep]
@@ -101,7 +108,8 @@ def _by_factor(factor: qdldl.Solver, dtype: DTypeLike) -> FactoredInverse:
 
 def _top_height(heights: Int[np.ndarray, " m"], counts: Int[np.ndarray, " m"]) -> int:
     """The height from which a dense block is cheapest, for columns with these `counts` of entries."""
-    columns, entries = np.bincount(heights), np.bincount(heights, counts)
+    columns = np.bincount(heights)
+    entries = np.bincount(heights, counts)
     above = len(heights) - np.cumsum(columns)
     # Each entry serves in both substitutions.
     cost = 2 * np.cumsum(entries + _SLICE_COST) + above**2 / DENSE_ADVANTAGE
@@ -129,7 +137,8 @@ def _heights(L: sp.csc_array) -> Int[np.ndarray, " m"]:
 
 def _ranks_within(labels: Int[np.ndarray, " items"]) -> Int[np.ndarray, " items"]:
     """For each item, how many earlier items share its label."""
-    order, counts = np.argsort(labels, kind="stable"), np.bincount(labels)
+    order = np.argsort(labels, kind="stable")
+    counts = np.bincount(labels)
     ranks = np.empty(len(labels), np.int64)
     ranks[order] = np.arange(len(labels)) - np.repeat(np.cumsum(counts) - counts, counts)
     return ranks

@@ -19,7 +19,7 @@ def free_part(layout: Layout, V: Flat) -> Flat:
 
 
 def eigenvalues(layout: Layout, V: Flat) -> Values:
-    """Of all conic blocks together, ascending."""
+    """The eigenvalues of all conic blocks together, ascending."""
     return np.sort(
         np.concatenate([[], *(np.linalg.eigvalsh(stack).ravel() for stack in conic_stacks(layout, V))])
     )

@@ -37,7 +37,8 @@ def chain(degree: int = 2, seed: int = 0, *, dtype: DTypeLike | None = None) -> 
     the one before does. The remaining diagonal entries are fixed.
     """
     check_limit("the degree", check_count(degree, "the degree", 1), 10)
-    rng, n = np.random.default_rng(seed), degree + 3
+    rng = np.random.default_rng(seed)
+    n = degree + 3
     A = np.eye(n)[:, None] * np.eye(n)
     for k in range(1, degree):
         A[k, k - 1, degree] = A[k, degree, k - 1] = -1
@@ -52,7 +53,8 @@ def stiff(n: int = 6, seed: int = 0, *, dtype: DTypeLike | None = None) -> SDP:
     It is rotated, so that no diagonal scaling undoes that.
     """
     check_limit("the order", check_count(n, "the order", 4), _LARGEST // 4)
-    rng, rank = np.random.default_rng(seed), n // 2
+    rng = np.random.default_rng(seed)
+    rank = n // 2
     X, S = (np.diag(rng.uniform(1, 2, n) * side) for side in (np.arange(n) < rank, np.arange(n) >= rank))
     A = rng.normal(size=(n * (n + 1) // 4, n, n))
     A += A.mT
@@ -60,7 +62,8 @@ def stiff(n: int = 6, seed: int = 0, *, dtype: DTypeLike | None = None) -> SDP:
     inward = np.eye(n) - X * n / np.trace(X)
     A -= np.tensordot(A, inward, 2)[:, None, None] * inward / np.sum(inward**2)
     A[0] = np.eye(n)
-    C, b = S + np.tensordot(rng.normal(size=len(A)) / len(A), A, 1), np.tensordot(A, X, 2)
+    C = S + np.tensordot(rng.normal(size=len(A)) / len(A), A, 1)
+    b = np.tensordot(A, X, 2)
     T = _basis(rng, n, 1000)
     return SDP.from_dense(_congruent(T, C), _congruent(T, A), b, dtype=dtype)
 
@@ -89,7 +92,8 @@ def weak(n: int = 5, seed: int = 0, *, dtype: DTypeLike | None = None) -> SDP:
 def _start(n: int, core: int, seed: int) -> tuple[np.random.Generator, np.ndarray, np.ndarray, np.ndarray]:
     """𝒜, b and C with two empty rows. The others fix X's diagonal past the `core`, at a cost of 1."""
     check_limit("the order", check_count(n, "the order", core + 1), _LARGEST // 5)
-    rng, rest = np.random.default_rng(seed), np.arange(n) >= core
+    rng = np.random.default_rng(seed)
+    rest = np.arange(n) >= core
     A = np.concatenate([np.zeros((2, n, n)), (np.eye(n)[:, None] * np.eye(n))[rest]])
     b = np.r_[0, 0, rng.uniform(0.5, 2, n - core)]
     return rng, A, b, np.diag(rest / b.sum())

@@ -40,7 +40,8 @@ class Wiring(Origin):
 
     def unsure_of_point(self, X: Doubt, y: Doubt) -> tuple[Mask, Mask]:
         read = X if self.reads_X else y
-        mask, unread = np.zeros(len(read.change), bool), np.array(True)
+        mask = np.zeros(len(read.change), bool)
+        unread = np.array(True)
         for outlet in self.outlets:
             mask = _marked(mask, outlet.columns, outlet.carry(read).entries.any())
         return (mask, unread) if self.reads_X else (unread, mask)

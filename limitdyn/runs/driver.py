@@ -36,8 +36,10 @@ class Driver:
         self.share = 1.0  # of the time limit that may be used by the end of the present phase
         self._deadline = math.inf
         self.cut_short = False  # whether the work of the last `until` was left unfinished
-        self.progress, self.signals = progress, Signals()
-        self.chunks, self._compiling = Chunks(0), 0.0
+        self.progress = progress
+        self.signals = Signals()
+        self.chunks = Chunks(0)
+        self._compiling = 0.0
         self.seconds_per_iteration: float | None = None  # of ADMM, in the last phase that showed it
         self.began = time.monotonic() if began is None else began
         self.earlier_seconds = 0.0
@@ -61,24 +63,26 @@ class Driver:
 
     @property
     def deadline(self) -> float:
-        """Of the present work, on the monotonic clock."""
+        """The time by which the present work must end, on the monotonic clock."""
         return min(self.began + self.share * self.time_limit, self._deadline)
 
     def must_stop(self) -> bool:
-        """For work that obeys, and so is then cut short."""
+        """Whether the work must stop now. The caller obeys, so the work then counts as cut short."""
         stop = self.stop_reason is not None
         self.cut_short |= stop
         return stop
 
     def check(self) -> None:
-        """For work that has no use for a part of its result."""
+        """Raise `OutOfTime` if the work must stop. This suits work that has no use for a partial result."""
         if self.must_stop():
             raise OutOfTime
 
     @contextlib.contextmanager
     def until(self, deadline: float) -> Iterator[None]:
         """A nearer time limit, on the monotonic clock, for the work in the block."""
-        self._deadline, self.cut_short, self.chunks = deadline, False, Chunks(0)
+        self._deadline = deadline
+        self.cut_short = False
+        self.chunks = Chunks(0)
         try:
             yield
         finally:
@@ -97,7 +101,8 @@ class Driver:
         checkpoint = Checkpoint(path, engine.presolved.task, init) if path else None
         if checkpoint and checkpoint.path.exists() and (phase == MAIN or not checkpoint.is_stale(engine)):
             engine, state, seconds = checkpoint.load(engine)
-            state, self.earlier_seconds = engine.reopened(state), max(self.earlier_seconds, seconds)
+            state = engine.reopened(state)
+            self.earlier_seconds = max(self.earlier_seconds, seconds)
         else:
             state = engine.start(init)
         engine.deadline = self.deadline
@@ -121,7 +126,8 @@ class Driver:
         checkpoint: Checkpoint | None,
         label: str | None,
     ) -> RunState:
-        self.chunks, saved_at = Chunks(engine.task.sdp.layout.work, self._compiling), time.monotonic()
+        self.chunks = Chunks(engine.task.sdp.layout.work, self._compiling)
+        saved_at = time.monotonic()
 
         def next_stop(state: RunState, now: Progress) -> int:
             nonlocal saved_at
@@ -134,7 +140,8 @@ class Driver:
                 saved_at = time.monotonic()
             return 0 if self.stop_reason else now.iterations + self.chunks.length
 
-        done, silent = engine.progress(state).iterations, not self.progress
+        done = engine.progress(state).iterations
+        silent = not self.progress
         with tqdm(total=max_iters, initial=done, disable=silent, leave=False, mininterval=0.5) as bar:
             state = engine.run(state, max_iters, next_stop)
         if not self.stop_reason:

@@ -31,7 +31,7 @@ from .store import Run, claimed, holds_diagnosis, save_run
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
-    """Those of `run`, and the signals to pass on once the job is saved."""
+    """The options of `run`, and the signals to pass on once the job is saved."""
 
     sigma: Any = None
     tol: float | None = None
@@ -55,7 +55,7 @@ class Options:
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
-        """From the arguments of a function that writes them out."""
+        """The options among the arguments of a function that writes them out."""
         return cls(**{name: value for name, value in arguments.items() if name in cls.__dataclass_fields__})
 
 
@@ -123,7 +123,8 @@ def solved_job(
         engine = door.presolve(task, first)
     try:
         with claimed(options.out, options.resume, options.overwrite) as folder:
-            driver.folder, driver.share = folder, time_share
+            driver.folder = folder
+            driver.share = time_share
             with driver.signals.held():
                 leg = door.answer(engine, first, max_iters, driver.run, lambda: driver.stop_reason)
             warn_if_held_back(leg.engine, leg.solution)

@@ -32,7 +32,7 @@ _ONE_SIDED = (
 
 
 class Choice(NamedTuple):
-    """What was asked for. With `adjoint` None the outcome of the run decides."""
+    """The derivative that was asked for. With `adjoint` None the outcome of the run decides."""
 
     adjoint: str | None
     max_iters: int
@@ -61,7 +61,8 @@ def differentiable_solve(inputs: Inputs, *, choice: Choice) -> Solution:
 def _solve_jvp(
     primals: tuple[Inputs], tangents: tuple[Inputs], *, choice: Choice
 ) -> tuple[Solution, Solution]:
-    (inputs,), (moves,) = primals, tangents
+    (inputs,) = primals
+    (moves,) = tangents
     if choice.adjoint == "unrolled":
         return _iterations_jvp(inputs, moves, choice.max_iters)
     still = held(inputs)
@@ -97,13 +98,13 @@ def _iterations_jvp(inputs: Inputs, moves: Inputs, max_iters: int) -> tuple[Solu
 
 
 def _warning(status: Status) -> str | None:
-    """For a gradient that turns out NaN, unless the status has already been warned of."""
+    """The warning for a gradient that turns out NaN, or None if the status has been warned of."""
     sound = not arrays.is_traced(status) and status.name in ("converged", "no_progress")
     return _ONE_SIDED if sound else None
 
 
 def _warn_if_missing(status: Status, change: Solution, data_move: bool) -> None:
-    """In forward mode the direction is known, and may have a derivative where others have none."""
+    """Warn of a missing derivative. In forward mode only the given direction counts."""
     if arrays.is_traced(status):
         return
     missing = status.name not in ("converged", "no_progress")

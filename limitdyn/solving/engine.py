@@ -68,12 +68,12 @@ class Engine:
 
     @property
     def note(self) -> str | None:
-        """Where the method cannot do all that its name promises, why not."""
+        """The reason why "auto" has to stay with ADMM, or None."""
         reason = self.phases.shortage or self._too_slow
         return f"stayed with ADMM, because {reason}" if reason else None
 
     def run(self, state: RunState, until: int, next_stop: NextStop | None = None) -> RunState:
-        """On to iteration `until`. `next_stop` sets the end of each chunk, or ends the run with zero.
+        """The state at iteration `until`. `next_stop` sets the end of each chunk, or ends the run with zero.
 
         A point that meets the tolerance on the reduced problem may just miss it on the user's. The run then
         goes on, to a tolerance a tenth as large.
@@ -97,7 +97,8 @@ class Engine:
                 break
             if self._is_last_chance(state):
                 state = self._call(Phases.handed_over, state)
-            stage, plan = Stage(int(state.stage)), self.phases.plan
+            stage = Stage(int(state.stage))
+            plan = self.phases.plan
             newton = plan is not None and stage in (Stage.CHOLESKY, Stage.QR)
             with plan.threads() if plan and newton else lapack_threads(self.task.sdp.layout.largest):
                 state = jax.block_until_ready(
@@ -138,7 +139,8 @@ class Engine:
 
     def _tighten_below(self, state: RunState) -> bool:
         """Lower the tolerance until `state` no longer meets it. False if it did not, or cannot go lower."""
-        error, before = error_of(self._reduced_solution(state)), self._tightened
+        error = error_of(self._reduced_solution(state))
+        before = self._tightened
         tol = np.asarray(self.task.settings.tol)
         while error < tol and self._tightened < _MOST_TIGHTENINGS:
             tol = tol / 10
@@ -157,8 +159,9 @@ class Engine:
         return bool(tried and 1 <= (self.deadline - time.monotonic()) / plan.seconds < _LONG_PATH)
 
     def _has_time(self, stage: Stage) -> bool:
-        """ADMM hands over to no path that would not end by the deadline."""
-        plan, left = self.phases.plan, self.deadline - time.monotonic()
+        """Whether ADMM may hand over, which it may not if the path would end after the deadline."""
+        plan = self.phases.plan
+        left = self.deadline - time.monotonic()
         if self.host and plan and stage == Stage.ADMM and left < math.inf and plan.seconds > left:
             self._too_slow = (
                 f"Newton's path would take about {plan.seconds:.0f} s, which the time limit does not leave"

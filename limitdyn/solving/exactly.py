@@ -45,7 +45,8 @@ def exactly(inputs: Inputs, solution: Solution, exact: Exact) -> Solution:
 
 def data_of(moves: Inputs) -> Data:
     """The changes of 𝒜, b, C and μ among those of all inputs."""
-    sdp, C = moves.task.sdp, jax.tree.leaves(moves.task.sdp.C)
+    sdp = moves.task.sdp
+    C = jax.tree.leaves(moves.task.sdp.C)
     return Data(sdp.A.stored, sdp.b, C[0] if C else None, moves.smoothing)
 
 
@@ -55,7 +56,9 @@ def marks_of(moves: Inputs) -> Data:
 
 
 def _forward(at: Linearisation, inputs: Inputs, numbers: Numbers, moves: Inputs) -> Numbers:
-    (solution, optimum), sdp, data = numbers, inputs.task.sdp, data_of(moves)
+    solution, optimum = numbers
+    sdp = inputs.task.sdp
+    data = data_of(moves)
     data = data._replace(c=None if data.c is None else sdp.layout.symmetrise(data.c.reshape(-1)))
     change = checked_change(at, root_of(sdp, at.units, optimum), in_units(at.units, sdp.A, data))
     X, y, S = at.units.restore(*change[:3])
@@ -79,13 +82,16 @@ def _forward(at: Linearisation, inputs: Inputs, numbers: Numbers, moves: Inputs)
 
 
 def _backward(at: Linearisation, parts: tuple[Inputs, Inputs], numbers: Numbers, weights: Numbers) -> Inputs:
-    (solution, optimum), given, sdp = numbers, weights[0], eqx.combine(*parts).task.sdp
+    solution, optimum = numbers
+    given = weights[0]
+    sdp = eqx.combine(*parts).task.sdp
     lost = any_nonzero(given.history) | ~at.sound & any_nonzero(_residuals(given))
     gradient = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), parts[0])
     if jax.tree.leaves((given.X, given.y, given.S, given.Z, given.objective, weights[1])):
         own = _own_weights(at, sdp, numbers, weights)
         data, fails = checked_gradient(at, root_of(sdp, at.units, optimum), own, marks_of(parts[0]))
-        gradient, lost = _with_data(gradient, in_units(at.units, sdp.A, data)), lost | fails
+        gradient = _with_data(gradient, in_units(at.units, sdp.A, data))
+        lost = lost | fails
     if jax.tree.leaves((given.sigma, given.Z)):
         Z, S = map(sdp.layout.unwrap, (filled(given.Z, solution.Z), solution.S))
         gradient = _with_sigma(gradient, filled(given.sigma, solution.sigma) - inner(Z, S))

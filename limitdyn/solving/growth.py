@@ -29,11 +29,15 @@ def growing_side(task: Task, solution: Solution) -> int | None:
     history = solution.history.trimmed()
     if solution.newton_steps:
         X, _, S = to_numpy(task.settings.units).point(X, y, S)
-        stretches, far, least = _stretches_of_path(history), _FAR_ON_PATH, _LEAST_NORM_ON_PATH
+        stretches = _stretches_of_path(history)
+        far = _FAR_ON_PATH
+        least = _LEAST_NORM_ON_PATH
     elif task.method == "admm" and solution.status == "converged":
         scaling = scaling_on_host(task.sdp, task.settings.scale)
         X, S = X / scaling.primal, S / scaling.dual
-        stretches, far, least = _stretches_of_admm(history), _FAR_FOR_ADMM, 0.0
+        stretches = _stretches_of_admm(history)
+        far = _FAR_FOR_ADMM
+        least = 0.0
     else:
         return None
     for side, V, steps in ((DUAL, S, history.dS), (PRIMAL, X, history.dX)):

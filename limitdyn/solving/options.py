@@ -82,7 +82,7 @@ def method_for(options: dict[str, Any]) -> str:
 
 
 def with_records(task: Task, max_iters: int, stride: int | None, tight: bool = False) -> Task:
-    """With a table that suits many values of `max_iters`, so that they share a compiled loop.
+    """The task with a table of records that suits many values of `max_iters`, which then share a loop.
 
     A `tight` one is no larger than this run needs.
     """

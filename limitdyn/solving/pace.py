@@ -31,13 +31,14 @@ class Pace(NamedTuple):
 
     @classmethod
     def start(cls, error: Scalar) -> "Pace":
-        """Only what a run gains below `error` counts."""
+        """The pace of a run that has not begun. Only what it gains below `error` will count."""
         xp = namespace(error)
         return cls(xp.zeros(_REVIEWS, xp.int32), xp.full(_REVIEWS, error), xp.int32(_PERIOD))
 
     def review(self, error: Scalar, tol: Scalar, price: Scalar) -> tuple["Pace", Flag]:
         """The pace with this `error`, and whether to hand over to something that costs `price` iterations."""
-        k, error = self.next, jnp.minimum(error, self.errors[-1])
+        k = self.next
+        error = jnp.minimum(error, self.errors[-1])
         gained = jnp.log(self.errors[0] / error)
         wanted = jnp.log(error / jnp.maximum(tol, epsilon(error.dtype)))
         # A rate that keeps slowing always promises an early end. So the time already spent counts against it.

@@ -63,9 +63,12 @@ class Phases:
     """A problem as given, as ADMM sees it, and as Newton does. Each is made when it is first needed."""
 
     def __init__(self, task: Task, host: bool, plan: Plan | None = None):
-        self.task, self.host = task, host
+        self.task = task
+        self.host = host
         self.sdp, self.settings = self._here(task.sdp, task.settings)
-        self.xp, self.plan, self.shortage = namespace(self.sdp.b), plan, None
+        self.xp = namespace(self.sdp.b)
+        self.plan = plan
+        self.shortage = None
         if task.method != "admm" and plan is None:
             try:
                 self.plan = plan_path(self._problem.constraints)
@@ -73,14 +76,17 @@ class Phases:
                 self.shortage = error
 
     def start(self, first: Any, with_admm: bool | None = None) -> RunState:
-        """By default "auto" begins with ADMM, unless the path is cheap."""
-        xp, method, zero = self.xp, self.task.method, self.xp.int32(0)
+        """The first state. By default "auto" begins with ADMM, unless the path is cheap."""
+        xp = self.xp
+        method = self.task.method
+        zero = self.xp.int32(0)
         if method == "admm":
             return RunState(xp.int32(Stage.ADMM), None, loop.start(*self._admm, first), None, None, zero)
         sigma = first_sigma(self.settings.rule, self.sdp.b)[0]
         pair = None if first is None else starting_pair(self.sdp, first, sigma)
         if (method == "auto" and not self.path_is_cheap) if with_admm is None else with_admm:
-            admm, pace = self._started(pair), Pace.start(xp.ones_like(sigma))
+            admm = self._started(pair)
+            pace = Pace.start(xp.ones_like(sigma))
             return RunState(xp.int32(Stage.ADMM), self._path.start(sigma), admm, pace, admm.recorder, zero)
         near = pair and (pair[0], self.sdp.gram.solve(self.sdp.A(self.sdp.c - pair[1])), pair[1])
         path = self._path.start(sigma, near)
@@ -94,7 +100,7 @@ class Phases:
         return RunState(self._first_factor, path, None, None, None, zero)
 
     def take(self, stage: Stage, state: RunState, until: Count, hand_over: bool = True) -> RunState:
-        """On to iteration `until`, or to the end of the stage. It may use `state` up."""
+        """The state at iteration `until`, or at the end of the stage. The call may use `state` up."""
         if stage in (Stage.ADMM, Stage.POLISH):
             return self._iterate(state, until, hand_over)
         if stage in (Stage.CHOLESKY, Stage.QR):
@@ -107,7 +113,7 @@ class Phases:
         return state._replace(stage=np.int32(Stage.ENTER), admm=state.admm.with_code(np.int32(_GAVE_UP)))
 
     def stages(self) -> list[Stage]:
-        """Those that this run can reach, with ADMM standing for POLISH too."""
+        """The stages that this run can reach, with ADMM standing for POLISH too."""
         if self.plan is None:
             return [Stage.ADMM]
         auto = self._has_admm
@@ -116,7 +122,10 @@ class Phases:
 
     def reopened(self, state: RunState) -> RunState:
         """A saved state that has converged goes on if the tolerance is now tighter."""
-        xp, path, admm, tol = self.xp, state.path, state.admm, self.settings.tol
+        xp = self.xp
+        path = state.path
+        admm = state.admm
+        tol = self.settings.tol
         if path:
             again = (path.best.code == _CONVERGED) & (path.best.error >= tol)
             path = path._replace(best=path.best._replace(code=xp.where(again, _RUNNING, path.best.code)))
@@ -127,15 +136,22 @@ class Phases:
         return state._replace(path=path, admm=admm)
 
     def solution(self, state: RunState) -> Solution:
-        xp, path, admm, k = self.xp, state.path, state.admm, admm_iterations(state)
+        xp = self.xp
+        path = state.path
+        admm = state.admm
+        k = admm_iterations(state)
         if path is None:
             assert admm
             return solution_of(self.sdp, outcome_of(*self._admm, admm), k, admm.recorder.history(k), 0 * k)
-        best, code, history = path.best, path.best.code, path.history()
+        best = path.best
+        code = path.best.code
+        history = path.history()
         if admm and state.earlier_recorder:
-            latest, before = outcome_of(*self._admm, admm), state.earlier_iterations
+            latest = outcome_of(*self._admm, admm)
+            before = state.earlier_iterations
             proved = (latest.code == CODES["primal_infeasible"]) | (latest.code == CODES["dual_infeasible"])
-            polishing, early = state.stage == Stage.POLISH, state.stage <= Stage.ENTER
+            polishing = state.stage == Stage.POLISH
+            early = state.stage <= Stage.ENTER
             best = select(
                 early | (polishing & (k > 0) & (proved | (latest.error < best.error))), latest, best
             )
@@ -151,7 +167,8 @@ class Phases:
         return solution_of(self.sdp, best._replace(code=code), iterations(state), history, path.steps)
 
     def _iterate(self, state: RunState, until: Count, hand_over: bool) -> RunState:
-        xp, polishing = self.xp, state.stage == Stage.POLISH
+        xp = self.xp
+        polishing = state.stage == Stage.POLISH
         price = self.price if hand_over else np.inf
         # After a dear path that has failed, nothing is left but ADMM.
         failed = (
@@ -179,7 +196,8 @@ class Phases:
 
     def _follow(self, state: RunState, until: Count, by_qr: bool) -> RunState:
         assert state.path
-        path, stage = self._path.follow(state.path, until - state.earlier_iterations, by_qr), state.stage
+        path = self._path.follow(state.path, until - state.earlier_iterations, by_qr)
+        stage = state.stage
         if self._has_admm:
             # At the rounding level only the data's units hold r_max up, so a polish is not worth compiling.
             exact = self.host and path.best.r_local < _ROUNDING * epsilon(self.sdp.dtype)
@@ -265,7 +283,7 @@ class Phases:
 
 
 def admm_iterations(state: RunState) -> Count:
-    """Of the ADMM stage that is under way, if any."""
+    """The iterations of the ADMM stage that is under way, or zero."""
     k = state.admm.iterate.k if state.admm else 0 * state.stage
     return k * ((state.stage <= Stage.ENTER) | (state.stage == Stage.POLISH))
 

@@ -36,7 +36,7 @@ class Presolved:
 
     @classmethod
     def of(cls, task: Task, first: Any, omitted: tuple[str, ...] = ()) -> "Presolved":
-        """With all the steps that the method allows, but those named in `omitted`. For concrete data."""
+        """A concrete task with all the steps that its method allows, but those named in `omitted`."""
         if task.method == "admm":
             rows = _planned_rows(task.sdp) if may_reduce(task.presolve, task.settings.splitting) else []
             return cls.replaying(task, rows) if rows else cls.keeping_iterates(task, first)
@@ -46,7 +46,7 @@ class Presolved:
 
     @classmethod
     def keeping_iterates(cls, task: Task, first: Any) -> "Presolved":
-        """With the steps that leave ADMM's iterates as they are. Their maps can be traced."""
+        """The task with the steps that leave ADMM's iterates as they are. Their maps can be traced."""
         if not may_reduce(task.presolve, task.settings.splitting) or is_traced(task.sdp, first):
             return cls(task)
         start = () if first is None else first[:2] if isinstance(first, tuple) else (first,)

@@ -40,7 +40,7 @@ class Restored(NamedTuple):
 
 
 def restored(steps: Steps, reduced: Solution, units: Equilibration, tol: float) -> Restored:
-    """`reduced` solves the problem after the last step, and `units` are those of the one before the first."""
+    """The solution on the user's data, whose `units` these are, from that of the `reduced` problem."""
     sdp = steps[0].sdp
     points = _points(steps, point_of(steps[-1].reduced, reduced), tol)
     solution = measured(placed(reduced, sdp, points[0], Rays.none(sdp)), sdp, units)
@@ -108,9 +108,11 @@ def _infeasible(
     """`solution` with a ray that holds on the user's data. Without one, only a sieve can stand in for it."""
     sdp = steps[0].sdp
     if sieve := contradiction_in(steps):
-        rays, earlier = sieve.proof(), steps[:-1]
+        rays = sieve.proof()
+        earlier = steps[:-1]
     else:
-        rays, earlier = rays_of(steps[-1].reduced, reduced), steps
+        rays = rays_of(steps[-1].reduced, reduced)
+        earlier = steps
     for step in reversed(earlier):
         rays = step.restore_ray(rays)
     if not rays_gain(sdp, units, rays):

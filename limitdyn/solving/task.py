@@ -24,7 +24,10 @@ class Task(eqx.Module):
     polishes: bool = eqx.field(static=True, default=True)  # whether ADMM may follow a cheap compiled path
 
     def with_gram(self) -> "Task":
-        """This must come before any trace. Newton needs the factor only to know the dependent rows."""
+        """The task with the factor of its equilibrated 𝒜𝒜*. This must come before any trace.
+
+        Newton needs that factor only to know the dependent rows.
+        """
         wanted = self.method == "auto" or (self.method == "newton" and self.sdp.gram.redundant)
         if not wanted or is_traced(self.sdp.A):
             return self
@@ -48,11 +51,12 @@ class Task(eqx.Module):
         return dataclasses.replace(self.with_gram(), polishes=not within_reach)
 
     def equilibrated(self, host: bool) -> tuple[SDP, Settings]:
-        """What ADMM runs on. It leaves out whatever part of the congruence it has no factor for."""
+        """The problem and settings that ADMM runs on, without any congruence that it has no factor for."""
         if self.method == "admm":
             return self.sdp, self.settings
         task = to_numpy(self.with_gram()) if host else self
-        units, gram = task.settings.units, task.gram
+        units = task.settings.units
+        gram = task.gram
         congruence = None
         if gram is not None and task.gram_units is not None:
             congruence = task.gram_units.diagonal

@@ -51,7 +51,7 @@ class Recombined:
 
     @classmethod
     def of(cls, task: Task) -> "Recombined | None":
-        """None if the rows are sound or traced, or the task takes no steps."""
+        """The recombined task, or None if its rows are sound or traced, or it takes no steps."""
         sdp = task.sdp
         if is_traced(sdp.A, sdp.gram) or not may_reduce(task.presolve, task.settings.splitting):
             return None
@@ -100,7 +100,8 @@ class Recombined:
         return dataclasses.replace(solution, status=Status(code.astype(jnp.int32)), **residuals)
 
     def _origin(self) -> Origin | None:
-        origin, step = self.task.sdp.origin, self.step
+        origin = self.task.sdp.origin
+        step = self.step
         if origin is None:
             return None
         T = sp.coo_array((step.values, (step.rows, step.columns)), (step.reduced.m, step.sdp.m))

@@ -36,7 +36,7 @@ def can_unroll(task: Task) -> bool:
 
 
 def unrolled(task: Task, first: Any, max_iters: int) -> Solution:
-    """To any order. Reverse mode keeps O(√max_iters) iterates."""
+    """The solution, with the derivatives of its iterations. Reverse mode keeps O(√max_iters) iterates."""
     if not can_unroll(task):
         raise InputError(
             "the iterations of accelerated ADMM and of Newton's method cannot be differentiated: their "
@@ -101,14 +101,16 @@ def _pulled_to_any_order(demand: _Demand, parts: tuple[Run, Run], _: Solution, w
 @eqx.filter_jit
 def _pulled_once(demand: _Demand, parts: tuple[Run, Run], _: Solution, weights: Solution) -> Run:
     """The gradient of the weighted result. The length of the run is known, so its steps test nothing."""
-    counts, wanted = demand.counts, demand.wanted & any_nonzero(weights)
+    counts = demand.counts
+    wanted = demand.wanted & any_nonzero(weights)
 
     def start(moving: Run) -> tuple[RunState, Scalar]:
         run = eqx.combine(moving, parts[1])
         return _phases(run).start(run[1]), jnp.zeros((), run[0].sdp.dtype)
 
     def step(moving: Run, carry: tuple[RunState, Scalar]) -> tuple[RunState, Scalar]:
-        (state, recorded), phases = carry, _phases(eqx.combine(moving, parts[1]))
+        state, recorded = carry
+        phases = _phases(eqx.combine(moving, parts[1]))
         assert state.admm
         iterate = phases.settings.iteration(phases.task.sdp).step(state.admm.iterate)
         recorded += _weighted_record(iterate, counts.history, weights.history)
@@ -148,6 +150,6 @@ _on_demand = with_derivative(_forward, _backward)
 
 
 def _zero_unless(wanted: Flag, compute: Callable[[], Any], like: Any) -> Any:
-    """It is not even computed unless some lane wants it."""
+    """The result of `compute` where it is `wanted`, and zero elsewhere. It runs only if a lane wants it."""
     result = lax.cond(any_lane(wanted), compute, lambda: jax.tree.map(jnp.zeros_like, like))
     return jax.tree.map(lambda part: jnp.where(wanted, part, 0), result)

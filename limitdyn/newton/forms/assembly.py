@@ -23,13 +23,12 @@ _LEAST_VECTORS = 8  # from which a sparse product with many is quicker than one 
 def parts_of(
     entries: Entries, ways: Indices, layout: Layout, panels: Panels
 ) -> Iterator[tuple[int, Indices, Part]]:
-    """Each with its group and its blocks there. Rows are numbered as in `panels`."""
+    """The parts of M, each with its group and its blocks there. Rows are numbered as in `panels`."""
     entries = entries.at(np.argsort(entries.block * panels.order + entries.row, kind="stable"))
-    sizes, bounds = (
-        entries.sizes(layout, panels.order),
-        np.searchsorted(entries.block, np.arange(len(ways) + 1)),
-    )
-    counts, first = np.diff(sizes.indptr), 0
+    sizes = entries.sizes(layout, panels.order)
+    bounds = np.searchsorted(entries.block, np.arange(len(ways) + 1))
+    counts = np.diff(sizes.indptr)
+    first = 0
     for index, group in enumerate(layout.groups):
         blocks = first + np.flatnonzero(counts[first : first + group.number])
         for block in blocks[ways[blocks] != DENSE]:
@@ -43,8 +42,10 @@ def parts_of(
 
 
 def _batches(blocks: Indices, sizes: sp.csr_array, n: int, dense: bool) -> Iterator[tuple[Indices, Indices]]:
-    """Blocks with a table of their rows, padded by the last; or with one list of rows that they all share."""
-    starts, counts, order = sizes.indptr[blocks], np.diff(sizes.indptr)[blocks], sizes.shape[1]
+    """Batches of blocks, each with a padded table of their rows, or with one list of rows that all share."""
+    starts = sizes.indptr[blocks]
+    counts = np.diff(sizes.indptr)[blocks]
+    order = sizes.shape[1]
     full = (3 * counts >= order) & dense  # their union is then in the pattern
     shared = np.unique(sizes.indices[ranges(starts[full], (starts + counts)[full])])
     for batch in _chunks(blocks[full], _AT_ONCE // (order * n**2)):
@@ -62,9 +63,12 @@ def _batches(blocks: Indices, sizes: sp.csr_array, n: int, dense: bool) -> Itera
 
 
 def _congruences(entries: Entries, blocks: Indices, rows: Indices, n: int, panels: Panels) -> Part:
-    count, k, local = len(blocks), rows.shape[-1], np.searchsorted(blocks, entries.block)
+    count = len(blocks)
+    k = rows.shape[-1]
+    local = np.searchsorted(blocks, entries.block)
     keys = (np.arange(count)[:, None] * panels.order + rows).ravel()
-    piece, (p, q) = np.searchsorted(keys, local * panels.order + entries.row), entries[2:4]
+    piece = np.searchsorted(keys, local * panels.order + entries.row)
+    p, q = entries[2:4]
     places = np.r_[piece * n + p, piece * n + q], np.r_[local * n + q, local * n + p]
     A = sp.csr_array((np.tile(entries.value, 2), places), (count * k * n, count * n))
     dense = (
@@ -89,7 +93,9 @@ def _congruences(entries: Entries, blocks: Indices, rows: Indices, n: int, panel
 
 def _large_block(entries: Entries, n: int, thin: bool, panels: Panels) -> Iterator[Part]:
     rows, piece, sizes = np.unique(entries.row, return_inverse=True, return_counts=True)
-    entries, strips, heavy = entries._replace(row=piece), panels.strips(rows), np.flatnonzero(sizes > LIGHT)
+    entries = entries._replace(row=piece)
+    strips = panels.strips(rows)
+    heavy = np.flatnonzero(sizes > LIGHT)
     if not thin and len(heavy) < len(rows):
         yield _pairs(entries.at(sizes[piece] <= LIGHT), len(rows), strips)
     if thin:
@@ -97,17 +103,16 @@ def _large_block(entries: Entries, n: int, thin: bool, panels: Panels) -> Iterat
         images = [lines.columns(np.arange(strip.start, strip.stop), strip.start) for strip in strips]
 
         def add(values: Values, weights: Weights) -> None:
-            R, root = weights.left[0], weights.root
+            R = weights.left[0]
+            root = weights.root
             factors = (weights.sides(), None) if root is None else ([(R, R)], root[0] ** 2)
             for strip, image in zip(strips, images, strict=True):
                 strip.add(values, image(*factors))
 
         yield add
     elif len(heavy):
-        image, places = (
-            _Lines(entries, len(rows), n).columns(heavy, 0),
-            panels.places(rows[:, None], rows[heavy]),
-        )
+        image = _Lines(entries, len(rows), n).columns(heavy, 0)
+        places = panels.places(rows[:, None], rows[heavy])
         # Two heavy pieces meet twice.
         shares = np.where((sizes > LIGHT)[:, None] & (rows[:, None] != rows[heavy]), 0.5, 1)
         yield lambda values, weights: np.add.at(values, places, shares * image(weights.sides(), None))

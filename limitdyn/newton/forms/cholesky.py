@@ -72,15 +72,19 @@ class Factored(RangeSystem):
 
 class CholeskyForm(Form):
     def __init__(self, constraints: Constraints, weighted: bool, to_beat: float = np.inf):
-        self.constraints, layout = constraints, constraints.layout
+        self.constraints = constraints
+        layout = constraints.layout
         self.m = m = int(constraints.kept.sum())
         self._entries = Entries.of(constraints.A.to_scipy()[constraints.kept], layout)
         sizes = self._entries.sizes(layout, m)
-        blocks, orders = np.arange(sizes.shape[0]), block_orders(layout)
-        is_free, counts = blocks >= len(blocks) - constraints.free, np.diff(sizes.indptr)
+        blocks = np.arange(sizes.shape[0])
+        orders = block_orders(layout)
+        is_free = blocks >= len(blocks) - constraints.free
+        counts = np.diff(sizes.indptr)
         apart = (orders == 1) & (counts > max(_DENSE_COLUMN, 10 * m**0.5))
         apart &= apart.sum() <= _MOST_APART
-        self.name, self.structure = "dense", dense_structure(m, constraints.free)
+        self.name = "dense"
+        self.structure = dense_structure(m, constraints.free)
         # No order costs less than the largest clique, or than adding all of them into place.
         cliques = counts[~apart].astype(float)
         least = max(cliques.max(initial=0) ** 3 / 3, STREAMED * cliques @ cliques)
@@ -89,9 +93,12 @@ class CholeskyForm(Form):
                 sizes[~apart], sizes[apart | is_free], np.flatnonzero(apart[apart | is_free])
             )
             if sparse.cost < self.structure.cost:
-                self.name, self.structure = "sparse", sparse
+                self.name = "sparse"
+                self.structure = sparse
         apart &= self.name == "sparse"
-        self._apart, self._extra, self.free_apart = apart, np.flatnonzero(apart | is_free), apart[is_free]
+        self._apart = apart
+        self._extra = np.flatnonzero(apart | is_free)
+        self.free_apart = apart[is_free]
         self._ways, self.forming = cheapest_ways(sp.diags_array(1.0 - apart) @ sizes, layout, weighted)
         self._careful_cost = congruence_cost(sp.diags_array(1.0 - apart) @ sizes, layout, _MOST_NUMBERS)
         self.front = max((width + len(border) for width, border, _ in self.structure.supernodes), default=0)
@@ -124,7 +131,9 @@ class CholeskyForm(Form):
     def _factored(self, M: Values, shift: Scalar, most: float = 1e-2) -> tuple[Solver, Scalar]:
         """The solve with the least shift that M needs, and that shift. Beyond `most` the solve is NaN."""
         panels = self._panels
-        rows, extra, values = self._diagonal[: self.m], self._diagonal[self.m :], np.empty_like(M)
+        rows = self._diagonal[: self.m]
+        extra = self._diagonal[self.m :]
+        values = np.empty_like(M)
         conic = np.arange(len(extra)) < len(extra) - self.constraints.free
         pivots = self._free_pivots(M)
         while True:
@@ -150,9 +159,11 @@ class CholeskyForm(Form):
     def _solve(self, solve_nodes: Callable, r: Multipliers, on_free: Vector) -> tuple[Multipliers, Vector]:
         kept = self.constraints.kept
         nodes = self.structure.nodes
-        rows, free = nodes[: self.m], nodes[len(nodes) - len(on_free) :]
+        rows = nodes[: self.m]
+        free = nodes[len(nodes) - len(on_free) :]
         right = np.zeros(len(nodes))
-        right[rows], right[free] = r[kept], on_free
+        right[rows] = r[kept]
+        right[free] = on_free
         both = solve_nodes(right).astype(r.dtype, copy=False)
         y = np.zeros_like(r)
         y[kept] = both[rows]

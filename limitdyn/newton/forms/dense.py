@@ -20,7 +20,7 @@ _PAIRS_AT_ONCE = 2**18
 
 @pytree
 class Triangular(RangeSystem):
-    """diag(units)·M·diag(units) ≈ UᵀU. In row order, U is LAPACK's lower factor, without a copy."""
+    """A system with the factor UᵀU ≈ diag(units)·M·diag(units). In row order, U is LAPACK's lower factor."""
 
     units: Multipliers
     U: Float[Array, "m m"]
@@ -28,7 +28,8 @@ class Triangular(RangeSystem):
     free_factor: Float[Array, "free free"]  # of BᵀB
 
     def estimate(self, r: Multipliers, on_free: Array) -> tuple[Vector, Multipliers, Array]:
-        z, u = solve_lower(self.U.T, self.units * r), on_free
+        z = solve_lower(self.U.T, self.units * r)
+        u = on_free
         if len(on_free):
             u = cholesky_solve(self.free_factor.T, matmul(z, self.free_image) - on_free)
             z -= matmul(self.free_image, u)
@@ -46,8 +47,12 @@ class DenseForm(Form):
     name = "dense"
 
     def __init__(self, constraints: Constraints, weighted: bool):
-        self.constraints, A, layout = constraints, constraints.A, constraints.layout
-        m, free, entries = len(constraints.kept), constraints.free, np.inf
+        self.constraints = constraints
+        A = constraints.A
+        layout = constraints.layout
+        m = len(constraints.kept)
+        free = constraints.free
+        entries = np.inf
         if isinstance(A, SparseOperator):
             entries = len(A.values)
         applying = 2 * m * layout.size if m * layout.size <= _AT_ONCE or entries == np.inf else np.inf
@@ -55,7 +60,8 @@ class DenseForm(Form):
         outer_products = entries * sum(group.n**2 for group in layout.groups)
         self._by_entries = weighted and outer_products <= 2 * m * layout.size <= _AT_ONCE
         products = (8 if weighted else 4) * layout.work + 2 * STREAMED * layout.size
-        by_rows, by_pairs = m * (products + min(applying, INDEXED * entries)), 3 * INDEXED * entries**2
+        by_rows = m * (products + min(applying, INDEXED * entries))
+        by_pairs = 3 * INDEXED * entries**2
         self._by_pairs = by_pairs < by_rows and not weighted
         self.flops = (by_pairs if self._by_pairs else by_rows) + m**3 / 3 + 400 * m**2
         self.front = m
@@ -63,7 +69,8 @@ class DenseForm(Form):
         self.bytes = 8 * (4 * m**2 + 3 * m * free + 4 * free**2 + rows)
 
     def factor(self, metric: Metric, shift: Scalar) -> tuple[System, Scalar]:
-        constraints, count = self.constraints, self.constraints.free
+        constraints = self.constraints
+        count = self.constraints.free
         M = symmetrise(self._formed(metric))
         units = jnp.where(constraints.kept, ratio(1.0, jnp.sqrt(jnp.abs(jnp.diagonal(M)))), 0)
         U, shift = shifted_cholesky(M, units, shift)
@@ -79,10 +86,13 @@ class DenseForm(Form):
         return self._from_pairs(metric) if self._by_pairs else self._from_rows(metric)
 
     def _from_rows(self, metric: Metric) -> Square:
-        A, m, layout = self.constraints.A, len(self.constraints.kept), metric.layout
+        A = self.constraints.A
+        m = len(self.constraints.kept)
+        layout = metric.layout
         A = DenseOperator(A.dense_rows(0, m)) if self._dense_copy else A
         chunks = max(-(-m // max(1, _AT_ONCE // layout.size)), 1)
-        count, W = -(-m // chunks), [product(R, R.mT) for R in metric.R]
+        count = -(-m // chunks)
+        W = [product(R, R.mT) for R in metric.R]
 
         def weighed(V: Vector) -> Vector:
             if metric.root is None:
@@ -98,12 +108,15 @@ class DenseForm(Form):
 
     def _from_entries(self, metric: Metric) -> Square:
         """M = TTᵀ. An entry (p, q) adds to its row of T the outer product of the rows p and q of R."""
-        A, m, parts = self.constraints.A, len(self.constraints.kept), []
+        A = self.constraints.A
+        m = len(self.constraints.kept)
+        parts = []
         assert isinstance(A, SparseOperator) and metric.root is not None
         for group, R in zip(metric.layout.groups, metric.R, strict=True):
             rows = jnp.where((A.upper >= group.start) & (A.upper < group.stop), A.rows, m)
             block, p, q = jnp.unravel_index(A.upper - group.start, R.shape)
-            left, right = A.values[:, None] * R[block, p], R[block, q]
+            left = A.values[:, None] * R[block, p]
+            right = R[block, q]
             terms = left[:, :, None] * right[:, None, :] + right[:, :, None] * left[:, None, :]
             T = jnp.zeros((m, *R.shape), R.dtype).at[rows, block].add(terms, mode="drop")
             parts.append(T.reshape(m, R.size))
@@ -111,14 +124,17 @@ class DenseForm(Form):
         return matmul(T, T.T)
 
     def _from_pairs(self, metric: Metric) -> Square:
-        """Entries (p, q) and (r, s) of one block add their values times 2(W_pr·W_qs + W_ps·W_qr)."""
-        A, m, layout = self.constraints.A, len(self.constraints.kept), metric.layout
+        """M. Entries (p, q) and (r, s) of one block add their values times 2(W_pr·W_qs + W_ps·W_qr)."""
+        A = self.constraints.A
+        m = len(self.constraints.kept)
+        layout = metric.layout
         assert isinstance(A, SparseOperator)
         W = layout.join(product(R, R.mT) for R in metric.R)
         starts, orders = jnp.array([(group.start, group.n) for group in layout.groups]).T
         group = jnp.searchsorted(starts, A.upper, side="right") - 1
         within = (A.upper - starts[group]) % orders[group] ** 2
-        corner, (p, q) = A.upper - within, jnp.divmod(within, orders[group])
+        corner = A.upper - within
+        p, q = jnp.divmod(within, orders[group])
 
         def row(entry: Array) -> Multipliers:
             same = corner == corner[entry]

@@ -23,7 +23,9 @@ from .cholesky import CholeskyForm
 
 class NullSpaceForm(Form):
     def __init__(self, constraints: Constraints, weighted: bool):
-        self.constraints, layout, kept = constraints, constraints.layout, np.flatnonzero(constraints.kept)
+        self.constraints = constraints
+        layout = constraints.layout
+        kept = np.flatnonzero(constraints.kept)
         places = np.arange(layout.size)
         mirrored = layout.mirror(places)
         upper = places[places <= mirrored]
@@ -33,18 +35,18 @@ class NullSpaceForm(Form):
         )
         self._A = constraints.A.to_scipy()[kept] @ self.spread
         self._eliminated = found = null_space(self._A)
-        self.rows, self.left, self.pivots = kept[found.rows], kept[found.left], self.spread[:, found.columns]
+        self.rows = kept[found.rows]
+        self.left = kept[found.left]
+        self.pivots = self.spread[:, found.columns]
         self.basis = self.spread @ found.basis
         A = sp.hstack([self.basis.T, found.equations.T], "csr").astype(self._A.dtype)
         extended = Layout((*layout.blocks, *[Block("free", len(self.left))] * bool(len(self.left))))
         self.mirror = CholeskyForm(
             Constraints(HostOperator(A), np.ones(A.shape[0], bool), extended, len(self.left)), weighted
         )
-        self.name, self.flops, self.bytes = (
-            f"{self.mirror.name} null space",
-            self.mirror.flops,
-            self.mirror.bytes,
-        )
+        self.name = f"{self.mirror.name} null space"
+        self.flops = self.mirror.flops
+        self.bytes = self.mirror.bytes
         self.front = self.mirror.front
 
     @functools.cached_property
@@ -55,7 +57,8 @@ class NullSpaceForm(Form):
         self.mirror.spend_at_most(flops)
 
     def factor(self, metric: Metric, shift: Scalar) -> tuple[System, Scalar]:
-        layout, R = metric.layout, [_inverse(R).mT for R in metric.R]
+        layout = metric.layout
+        R = [_inverse(R).mT for R in metric.R]
         if self.constraints.free:
             R[-1] = 0 * R[-1]
         inverse = Metric(tuple(R), layout, None if metric.root is None else 1 / metric.root)
@@ -68,7 +71,8 @@ class NullSpaceForm(Form):
 
     def _free_weights(self, inverse: Metric) -> Vector:
         """R for the rows that are left, so that each adds as much to the diagonal as the cones do."""
-        layout, equations = inverse.layout, self._eliminated.equations
+        layout = inverse.layout
+        equations = self._eliminated.equations
         W = layout.outer(operator.mul, layout.join((R * R).sum(axis=-1) for R in inverse.R))
         if inverse.root is not None:
             stacks = layout.split(inverse.root**2)
@@ -85,19 +89,22 @@ class _Mirrored(System):
     system: System
 
     def solve(self, h: Vector, r: Multipliers, enough: Scalar | None) -> LinearSolution:
-        form, A, size = self.form, self.form.constraints.A, len(h)
-        free, left = slice(size - form.constraints.free, size), slice(size, None)
-        own, weights = (
-            self.metric.R[-1].ravel()[: size - free.start] ** 2,
-            self.system.metric.R[-1].ravel() ** 2,
-        )
+        form = self.form
+        A = self.form.constraints.A
+        size = len(h)
+        free = slice(size - form.constraints.free, size)
+        left = slice(size, None)
+        own = self.metric.R[-1].ravel()[: size - free.start] ** 2
+        weights = self.system.metric.R[-1].ravel() ** 2
         weights = weights[len(weights) - len(form.left) :]
-        X, V = form.pivots @ form.lu.solve(r[form.rows]), np.zeros(size)
+        X = form.pivots @ form.lu.solve(r[form.rows])
+        V = np.zeros(size)
         V[free] = -h[free] / own  # 𝒜*y
         start = np.r_[self.inverse.to_scaled(X) - h, -weights * (r - A(X))[form.left]]
         start[free] = 0
         found = self.system.solve(start, -(V @ form.basis), enough)
-        x, y = found.x[:size] + h, np.zeros_like(r)
+        x = found.x[:size] + h
+        y = np.zeros_like(r)
         x[free] = (X + form.basis @ found.y)[free] / own if len(own) else 0
         V += self.inverse.from_scaled(found.x[:size])
         y[form.left] = -weights * found.x[left]

@@ -56,7 +56,9 @@ def dense_structure(m: int, extra: int) -> Structure:
 
 
 def sparse_structure(cliques: sp.csr_array, columns: sp.csr_array, last: Indices) -> Structure:
-    """Row j of `cliques` marks a clique's rows of M, and row j of `columns` those of an extra unknown.
+    """The order and the supernodes of a sparse factor.
+
+    Row j of `cliques` marks a clique's rows of M, and row j of `columns` those of an extra unknown.
 
     The extra unknowns in `last` come after all rows. The others must lie within a clique.
     """
@@ -68,7 +70,8 @@ def sparse_structure(cliques: sp.csr_array, columns: sp.csr_array, last: Indices
     if np.sum(np.diff(cliques.indptr).astype(float) ** 2) > _MOST_EDGES:
         return dense_structure(m, extra)
     ranks = minimum_degree(sp.csc_array(cliques.T @ cliques))
-    entries, after = columns.tocoo(), np.zeros(extra)
+    entries = columns.tocoo()
+    after = np.zeros(extra)
     np.maximum.at(after, entries.row, ranks[entries.col])
     after[last] = len(ranks)
     turns = np.argsort(np.argsort(np.r_[ranks, after + 0.5], kind="stable"))
@@ -89,7 +92,7 @@ def sparse_structure(cliques: sp.csr_array, columns: sp.csr_array, last: Indices
 
 
 def _without_idle(cliques: sp.csr_array) -> sp.csr_array:
-    """Without the cliques of one row that lie in larger ones, as a slack's does. They only split classes."""
+    """The cliques without those of one row that lie in larger ones. A slack's would only split a class."""
     single = np.diff(cliques.indptr) == 1
     covered = np.zeros(cliques.shape[1], bool)
     covered[cliques[~single].indices] = True
@@ -98,7 +101,7 @@ def _without_idle(cliques: sp.csr_array) -> sp.csr_array:
 
 
 def _classes(cliques: sp.csr_array) -> Indices:
-    """Rows get the same label if random numbers on their cliques have the same sum."""
+    """A label for each row. Rows share one if random numbers on their cliques have the same sum."""
     marks = np.random.default_rng(0).integers(2**63, size=cliques.shape[0], dtype=np.uint64)
     sums = np.zeros(cliques.shape[1], np.uint64)
     np.add.at(sums, cliques.indices, np.repeat(marks, np.diff(cliques.indptr)))
@@ -161,11 +164,12 @@ def _join_siblings(fronts: dict[int, _Front], siblings: list[_Front], weights: I
         height = later.height if same else int(weights[border].sum())
         if _is_worth_joining(earlier, later, height):
             _join(fronts, earlier, later)
-            later.border, later.height = border, height
+            later.border = border
+            later.height = height
 
 
 def _numbered(fronts: list[_Front], vertex: Indices, weights: Indices, negative: np.ndarray) -> Structure:
-    """Within a front the rows come first, and the extra unknowns make a supernode of their own."""
+    """The structure of these fronts. In each, the rows come first and the extra unknowns make a supernode."""
     owner = np.empty(len(weights), int)
     for number, front in enumerate(fronts):
         owner[front.members] = number
@@ -175,10 +179,8 @@ def _numbered(fronts: list[_Front], vertex: Indices, weights: Indices, negative:
     supernodes = []
     for front in fronts:
         border = front.border[np.argsort(stops[front.border])]
-        rows, extra = (
-            ranges(stops[border] - weights[border], stops[border]),
-            int(negative[front.members].sum()),
-        )
+        rows = ranges(stops[border] - weights[border], stops[border])
+        extra = int(negative[front.members].sum())
         stop = stops[front.members].max()
         supernodes += [
             Supernode(front.width - extra, np.r_[stop - extra : stop, rows], False),

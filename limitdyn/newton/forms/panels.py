@@ -30,8 +30,9 @@ class Supernode(NamedTuple):
 
 
 def supernode_cost(width: Any, border: Any) -> Any:
-    """Of factoring it and solving with it."""
-    stored, flops = width * (width / 2 + border), width * (width**2 / 3 + width * border + border**2)
+    """The flops of factoring a supernode of this shape, and of solving with it."""
+    stored = width * (width / 2 + border)
+    flops = width * (width**2 / 3 + width * border + border**2)
     return flops + INDEXED * border**2 / 2 + (2 * _SOLVES + 4) * STREAMED * stored + (20 + 6 * _SOLVES) * CALL
 
 
@@ -68,7 +69,8 @@ class Strip(NamedTuple):
 
     def add_square(self, values: Values, T: Float[np.ndarray, "clique inner"], factor: float) -> None:
         """Add our part of factor·TTᵀ."""
-        left, right = T[self.start : self.stop].T, T[self.start :].T
+        left = T[self.start : self.stop].T
+        right = T[self.start :].T
         if isinstance(self.rows, slice) and self.stop - self.start == self.panel.width:
             target = self.panel.of(values)[self.rows].T
             blas.dgemm(factor, left, right, 1.0, target, trans_a=True, overwrite_c=True)
@@ -90,10 +92,8 @@ class Panels:
         self.is_dense = all(len(rows) == self.order - rows[0] for rows in self._rows)
 
     def _append(self, rows: Indices, width: int, sign: int) -> None:
-        columns, span = (
-            slice(self.order, self.order + width),
-            slice(self.stored, self.stored + width * len(rows)),
-        )
+        columns = slice(self.order, self.order + width)
+        span = slice(self.stored, self.stored + width * len(rows))
         self.panels.append(Panel(columns, compact(rows[width:]), span, width, sign))
         self._rows.append(rows)
         self.order, self.stored = columns.stop, span.stop
@@ -107,15 +107,17 @@ class Panels:
     @functools.cached_property
     def _lookup(self) -> tuple[Indices, Indices, Indices]:
         """Each column's panel; and a key for each row of each panel, with where its column 0 would lie."""
-        none, pairs = np.zeros(0, int), list(zip(self.panels, self._rows, strict=True))
+        none = np.zeros(0, int)
+        pairs = list(zip(self.panels, self._rows, strict=True))
         keys = [number * self.order + rows for number, rows in enumerate(self._rows)]
         starts = [np.arange(p.span.start, p.span.stop, p.width) - p.columns.start for p, _ in pairs]
         owners = np.repeat(np.arange(len(pairs)), [panel.width for panel in self.panels])
         return owners, np.concatenate([none, *keys]), np.concatenate([none, *starts])
 
     def strips(self, clique: Indices) -> list[Strip]:
-        """For a matrix on these ascending rows and columns."""
-        owners, strips = self._lookup[0][clique], []
+        """The strips into which a matrix on these ascending rows and columns falls."""
+        owners = self._lookup[0][clique]
+        strips = []
         starts = np.flatnonzero(np.diff(owners, prepend=-1)).tolist()
         for start, stop in zip(starts, [*starts[1:], len(clique)], strict=False):
             rows = np.searchsorted(self._rows[owners[start]], clique[start:])
@@ -135,7 +137,8 @@ class Panels:
             if panel.sign < 0:
                 block *= -1
             # Transposed, these are in LAPACK's order, and are overwritten.
-            top, below = block[: panel.width].T, block[panel.width :]
+            top = block[: panel.width].T
+            below = block[panel.width :]
             if lapack.dpotrf(top, overwrite_a=True, clean=False)[1]:
                 return False
             if strips:

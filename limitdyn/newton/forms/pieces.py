@@ -26,7 +26,7 @@ SMALL_CLIQUE = 96  # rows, up to which each entry of a clique has its place in a
 
 
 class Entries(NamedTuple):
-    """Aᵢ = Σ value·(E_pq + E_qp) over the entries of row i. Blocks are numbered as flat vectors have them."""
+    """The entries of 𝒜, so that Aᵢ = Σ value·(E_pq + E_qp). Blocks are numbered as flat vectors have them."""
 
     block: Indices
     row: Indices

@@ -73,7 +73,8 @@ class Directions:
 def _with_row(table: np.ndarray, index: int, row: np.ndarray) -> np.ndarray:
     """The table with this row, in a new one of twice the height if it was full."""
     if index == len(table):
-        earlier, table = table, np.empty((2 * index + 1, len(row)), row.dtype)
+        earlier = table
+        table = np.empty((2 * index + 1, len(row)), row.dtype)
         table[:index] = earlier.reshape(index, len(row))
     table[index] = row
     return table

@@ -13,7 +13,7 @@ Square = Float[np.ndarray, "n n"]
 
 
 class Weights(NamedTuple):
-    """Mᵢⱼ = ⟨T(Aᵢ), T(Aⱼ)⟩ for T(A) = `root` ∘ (`left`ᵀ·A·`right`). A `Metric` has R on both sides."""
+    """The factors in Mᵢⱼ = ⟨T(Aᵢ), T(Aⱼ)⟩, for T(A) = root ∘ (leftᵀ·A·right). A `Metric` has R as both."""
 
     left: Stack
     right: Stack
