@@ -23,6 +23,7 @@ from . import (
     reductions,
     release,
     scale,
+    small,
     waiting,
 )
 from .fresh import Plan
@@ -40,10 +41,10 @@ CASES = {
 PLANNED = {
     case.__name__: case
     for case in (
-        *(release.sdplib, release.unchanged, release.models, release.orders, release.readme, release.steady),
+        *(release.unchanged, release.orders, release.readme, release.steady),
         *(scale.sparse, scale.cones, scale.moments, scale.robots, scale.growth, scale.hard, scale.causes),
         *(reductions.reductions, reductions.overhead, chordal.chordal, waiting.first_calls, proofs.proofs),
-        mittelmann.mittelmann,
+        *(small.sdplib, small.models, mittelmann.mittelmann, scale.setup),
     )
 }
 

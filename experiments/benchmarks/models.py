@@ -39,8 +39,16 @@ def tridiagonal(n: int = 1000) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum(d)), [cp.diag(d) - L >> 0])
 
 
+def median(count: int = 3000) -> cp.Problem:
+    """The point of the plane with the least sum of distances to `count` others. All its cones share it."""
+    points = np.random.default_rng(0).normal(size=(count, 2))
+    centre = cp.Variable((1, 2))
+    return cp.Problem(cp.Minimize(cp.sum(cp.norm(points - np.ones((count, 1)) @ centre, axis=1))))
+
+
 MODELS: dict[str, Callable[[], Iterable[cp.Problem]]] = {
     "many_orders": lambda: [inequalities(range(2, 17))],
     "changing_mask": completions,
     "tridiagonal_lmi": lambda: [tridiagonal()],
+    "geometric_median": lambda: [median()],
 }

@@ -1,4 +1,4 @@
-"""First and later calls, beside the last release, CSDP and Clarabel."""
+"""First and later calls, beside the last release."""
 
 import sys
 import tempfile
@@ -6,13 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from . import peers
-from .audit import TARGET, reached
-from .common import geometric_mean, header, row
+from .audit import reached
+from .common import header, row
 from .escape import RACES
 from .fresh import RELEASE, ROOT, Plan, launch, released
 
-_QUICK, _LONGER = 1.0, 0.5  # seconds of CSDP
 _UNCHANGED = "SDP_demo_1", "rabmo", "quasar_50_1", *RACES
 _LONG_RUNS = {"theta1": 4000, "mcp100": 4000, "truss5": 6000, "control5": 2000}
 _LONG_RUNS |= {"ros_2000": 400, "cnhil10": 400, "batch": 1000}
@@ -26,44 +24,13 @@ def _beside(now: dict, before: dict) -> list:
     return [*cells, reached(before), *times[0], *times[1]]
 
 
-def sdplib(plan: Plan) -> None:
-    header("SDPLIB", *_CALLS, *_BEFORE, "CSDP, r_max", "s", "Ratio")
-    files = sorted(path.name.partition(".")[0] for path in plan.data.glob("sdpa/*"))
-    first, second, longer, solved = [], [], [], []
-    with released() as old:
-        for name in plan.only or [name for name in files if not name.startswith("inf")]:
-            now, before = (plan.trial("calls", 120, tree, source=plan.source(name)) for tree in (ROOT, old))
-            peer = peers.csdp(plan.source(name), plan.limit or 120)
-            ratio = peer.seconds / now["first"]
-            row(name, *_beside(now, before), reached(peer.audit._asdict()), peer.seconds, ratio)
-            solved.append(reached(now) < TARGET)
-            second.append(before["second"] / now["second"])
-            first += [before["first"] / now["first"]] * (peer.seconds < _QUICK and peer.audit.reaches(TARGET))
-            longer += [ratio] * (peer.seconds > _LONGER)
-    header(f"{sum(solved)} of {len(solved)} reach 1e-7", "Files", "Ratio, geometric mean")
-    for label, ratios in (
-        (f"First call against {RELEASE}, where CSDP solves it in under {_QUICK} s", first),
-        (f"Second call against {RELEASE}", second),
-        (f"First call against CSDP, where that takes over {_LONGER} s", longer),
-    ):
-        row(label, len(ratios), geometric_mean(ratios))
-
-
 def unchanged(plan: Plan) -> None:
-    """Problems that the release already solved well."""
+    """Print the calls of `auto` on problems that the release already solved well, or on those given."""
     header("auto", *_CALLS, *_BEFORE)
     with released() as old:
         for name in plan.only or _UNCHANGED:
             pair = (plan.trial("calls", 160, tree, source=plan.source(name)) for tree in (ROOT, old))
             row(name, *_beside(*pair))
-
-
-def models(plan: Plan) -> None:
-    header("CVXPY", "Solve", "s", "Clarabel, s", "Ratio", "Difference of objectives", "Violation", "Peak MB")
-    for name in plan.only or ("many_orders", "changing_mask"):
-        solves = plan.trial("modelled", 120, model=name).get("solves", [[np.nan] * 5])
-        for number, (ours, peer, *rest) in enumerate(solves, start=1):
-            row(name, number, ours, peer, peer / ours, *rest)
 
 
 def orders(plan: Plan) -> None:

@@ -63,6 +63,16 @@ def growth(plan: Plan) -> None:
         row(*cells, *(cost / (first or math.nan) for cost, first in zip(costs[-1], costs[0], strict=True)))
 
 
+def setup(plan: Plan) -> None:
+    """Print the time from a problem's name to the first step of `auto`."""
+    header("Set-up", "s", "Of which loading", "Peak MB", "Time, over the first row's")
+    times = []
+    for name in plan.only or ("moment-8-76", "moment-8-760"):
+        ours = plan.trial("run", _LIMIT, source=plan.source(name), method="auto", max_iters=0)
+        times.append(ours["seconds"])
+        row(name, ours["seconds"], ours["load"], ours["peak"], times[-1] / times[0])
+
+
 def hard(plan: Plan) -> None:
     header("The paper's hard instances", *_OURS)
     for name in plan.only or _HARD:

@@ -50,13 +50,13 @@ def calls(limit: float, source: str, again: bool = True) -> Figures:
         yield {"second": _timed(task)[1]}
 
 
-def run(limit: float, source: str, tol: float = TARGET, **options: Any) -> Figures:
+def run(limit: float, source: str, tol: float = TARGET, max_iters: int = 10**9, **options: Any) -> Figures:
     """The figures of a run, timed from the file to the answer."""
     yield {"imports": _peak()}
     sdp, load = _timed(lambda: ld.load(source))
     yield {"load": load}
     left = max(limit - load, 1.0)
-    result, seconds = _timed(lambda: ld.run(sdp, tol=tol, max_iters=10**9, time_limit=left, **options))
+    result, seconds = _timed(lambda: ld.run(sdp, tol=tol, max_iters=max_iters, time_limit=left, **options))
     yield {"run": seconds, "seconds": load + seconds} | _judged(sdp, result.solution)
 
 
