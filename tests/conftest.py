@@ -12,7 +12,9 @@ from limitdyn.base.compiling import QUICK
 from limitdyn.runs import process  # also loads LAPACK, so that the limit below reaches it
 
 # The tests spend their time compiling, not computing. Processes that they start inherit this.
-os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in QUICK.options().items()))
+# The workers fill the cores, so a program gains nothing by being compiled in parts.
+_OPTIONS = QUICK.options() | {"xla_cpu_parallel_codegen_split_count": 1}
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={str(v).lower()}" for k, v in _OPTIONS.items()))
 process.keep_a_spare_worker()
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
