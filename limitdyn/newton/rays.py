@@ -11,10 +11,6 @@ from ..presolve.step import Rays
 from ..problem.dust import DUST
 from .embedding import Embedding, Point
 
-# Of a ray's gain, for κ. The other side may keep a direction of positive cost, which takes any share away.
-_LEAST_SHARE = 0.5
-_LEAST_SURE_SHARE = 1e-3  # for a ray that is exact to rounding
-
 
 def certify_point(
     problem: Embedding, point: Point, free_ray: Vector, earlier: Scalar
@@ -36,7 +32,10 @@ def certify_point(
         # κ is the sum of the two gains. Near a huge solution they cancel.
         noise = eps**0.5 * terms + DUST * eps * data_size * ray_size
         miss = image_size * data_size / gain
-        real = (gain > noise) & (kappa > xp.where(miss < eps**0.75, _LEAST_SURE_SHARE, _LEAST_SHARE) * gain)
+        # The other side may keep a direction of positive cost, which takes most of the gain from κ. An exact
+        # ray then counts if κ stays clear of zero, as it does not on a weakly infeasible problem.
+        sure = (miss < eps**0.75) & (kappa > eps**0.25 * data_size * ray_size)
+        real = (gain > noise) & ((2 * kappa > gain) | sure)
         return xp.where(real & ~xp.isnan(miss), miss, xp.inf), ratio(ray, gain)
 
     no_X, y = measure(problem.b, point.y, A.add_adjoint(point.S, point.y), point.kappa)
