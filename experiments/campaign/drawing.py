@@ -51,7 +51,8 @@ def _draw_course(ax: Axes, outcome: Outcome) -> str:
     history = _whole_history(outcome)
     changed = np.diff(history.sigma, prepend=history.sigma[:1]) != 0  # which bends the path, and is no spike
     steady = history[~changed & ~np.roll(changed, 1) & (history.peak_angle > 0)]
-    ax.plot(steady.iteration, steady.peak_angle, color=GREEN, lw=0.6, label="angle")
+    angle = np.maximum(steady.peak_angle, np.minimum(steady.angle_floor, np.pi))  # less is only rounding
+    ax.plot(steady.iteration, angle, color=GREEN, lw=0.6, label="angle")
     ax.plot(history.iteration, history.dZ, color=ORANGE, label="‖ΔZ‖")
     ax.plot(history.iteration, history.r_max, color=BLUE, label="r_max")
     _draw_forecast(ax, outcome)
