@@ -164,7 +164,9 @@ class CentralPath:
         best = select((outcome.error < old.best.error) & self._slack_is_inside(point), outcome, old.best)
         code, rays, miss = when(
             (point.kappa > point.tau) | bool(self.problem.layout.free),  # no other point is near a ray
-            lambda _: certify_point(self.problem, point, step.free_ray, old.attempt.miss),
+            lambda _: certify_point(
+                self.problem, point, step.free_ray, old.attempt.miss, old.attempt.point.kappa
+            ),
             (xp.int32(CODES["running"]), outcome.rays, xp.full_like(point.tau, xp.inf)),
         )
         attempt = self._judged(old.attempt, point, outcome.error, miss)

@@ -11,9 +11,11 @@ from ..presolve.step import Rays
 from ..problem.dust import DUST
 from .embedding import Embedding, Point
 
+_SETTLED = 1e-3  # the relative change of κ in a step. On the way to a ray it falls as τ does.
+
 
 def certify_point(
-    problem: Embedding, point: Point, free_ray: Vector, earlier: Scalar
+    problem: Embedding, point: Point, free_ray: Vector, earlier: Scalar, earlier_kappa: Scalar
 ) -> tuple[Count, Rays, Scalar]:
     """A status code, the ray that proves it, and by how much the best ray misses.
 
@@ -23,6 +25,7 @@ def certify_point(
     xp = namespace(point.y)
     A = problem.constraints.A
     eps = epsilon(point.y.dtype)
+    settled = abs(point.kappa - earlier_kappa) < _SETTLED * point.kappa
 
     def measure(data: Vector, ray: Vector, image: Vector, kappa: Scalar | float) -> tuple[Scalar, Vector]:
         gain, terms, *squares = inners(
@@ -33,8 +36,8 @@ def certify_point(
         noise = eps**0.5 * terms + DUST * eps * data_size * ray_size
         miss = image_size * data_size / gain
         # The other side may keep a direction of positive cost, which takes most of the gain from κ. An exact
-        # ray then counts if κ stays clear of zero, as it does not on a weakly infeasible problem.
-        sure = (miss < eps**0.75) & (kappa > eps**0.25 * data_size * ray_size)
+        # ray then counts if κ has settled, as it does not near a huge solution or without a true ray.
+        sure = settled & (miss < eps**0.75) & (kappa > eps**0.25 * data_size * ray_size)
         real = (gain > noise) & ((2 * kappa > gain) | sure)
         return xp.where(real & ~xp.isnan(miss), miss, xp.inf), ratio(ray, gain)
 
