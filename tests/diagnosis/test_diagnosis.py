@@ -38,7 +38,8 @@ def test_default_problem_tells_the_whole_story(tmp_path, monkeypatch):
 
 
 def test_sum_of_squares_family_stalls():
-    diagnosis = ld.diagnose("sos", max_iters=10_000, explain=False, escape=False, forecast=False)
+    tests = dict.fromkeys(("explain", "escape", "forecast", "cause", "bounds"), False)
+    diagnosis = ld.diagnose("sos", max_iters=10_000, **tests)
     assert diagnosis.verdict.endswith("stall") and diagnosis.angle < 1e-3 and diagnosis.solution.r_max > 1e-8
 
 
