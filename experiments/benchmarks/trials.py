@@ -115,7 +115,7 @@ def modelled(limit: float, model: str) -> Figures:
         value, seconds = _timed(functools.partial(ours.solve, solver=Solver()))
         peak = _peak()
         right, peer = _timed(functools.partial(theirs.solve, solver="CLARABEL"))
-        violation = max(float(np.max(rule.violation())) for rule in ours.constraints)
+        violation = max((float(np.max(rule.violation())) for rule in ours.constraints), default=0.0)
         solves.append([seconds, peer, abs(value - right) / (1 + abs(right)), violation, peak])
         yield {"solves": solves}
 
