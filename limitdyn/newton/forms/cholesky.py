@@ -135,11 +135,10 @@ class CholeskyForm(Form):
         extra = self._diagonal[self.m :]
         values = np.empty_like(M)
         conic = np.arange(len(extra)) < len(extra) - self.constraints.free
-        pivots = self._free_pivots(M)
         while True:
             values[:] = M
             values[rows] = np.where(M[rows] > 0, M[rows] * (1 + shift), 1)
-            values[extra] = np.where(conic, -1, -max(_FREE_SHIFT, float(shift)) * pivots)
+            values[extra] = np.where(conic, -1, -max(_FREE_SHIFT, float(shift)))
             if panels.factor(values):
                 break
             if not (shift <= most and np.isfinite(M[rows].sum())):
@@ -147,14 +146,6 @@ class CholeskyForm(Form):
                 break
             shift = 16 * shift
         return functools.partial(self._solve, panels.solver(values)), shift
-
-    def _free_pivots(self, M: Values) -> Values:
-        """About the size of each extra unknown's pivot, to which its shift must be small."""
-        places, rows, columns, _ = self._extra_columns
-        diagonal = M[self._diagonal[rows]]
-        shares = np.divide(M[places] ** 2, diagonal, out=np.zeros(len(rows)), where=diagonal > 0)
-        sizes = np.bincount(columns, shares, len(self._extra))
-        return np.where(sizes > 0, np.minimum(sizes, 1), 1)
 
     def _solve(self, solve_nodes: Callable, r: Multipliers, on_free: Vector) -> tuple[Multipliers, Vector]:
         kept = self.constraints.kept
@@ -174,12 +165,12 @@ class CholeskyForm(Form):
         for group, blocks, add in parts:
             add(M, weights[group].of_blocks(compact(blocks)))
         if len(self._extra):
-            places, _, columns, values = self._extra_columns
+            places, blocks, values = self._extra_columns
             scalars = [
                 left[:, 0, 0] * right[:, 0, 0] * (1 if root is None else root[:, 0, 0])
                 for left, right, root, _ in weights
             ]
-            M[places] = values * np.concatenate(scalars)[self._extra[columns]]
+            M[places] = values * np.concatenate(scalars)[blocks]
         return M
 
     @functools.cached_property
@@ -216,9 +207,9 @@ class CholeskyForm(Form):
         return list(parts_of(entries, ways, self.constraints.layout, self._panels))
 
     @functools.cached_property
-    def _extra_columns(self) -> tuple[Indices, Indices, Indices, Values]:
-        """For each entry of B: its place in the storage, its row, its column, and its value in 𝒜."""
+    def _extra_columns(self) -> tuple[Indices, Indices, Values]:
+        """For each entry of B: its place in the storage, the block of its variable, and its value in 𝒜."""
         block, row, _, _, value = self._entries.at(np.isin(self._entries.block, self._extra))
         nodes = self.structure.nodes
         column = np.searchsorted(self._extra, block)
-        return self._panels.places(nodes[row], nodes[self.m + column]), row, column, 2 * value
+        return self._panels.places(nodes[row], nodes[self.m + column]), block, 2 * value

@@ -155,19 +155,15 @@ class DenseForm(Form):
 
 
 def free_factor(B: Float[Array, "m free"]) -> Float[Array, "free free"]:
-    """The factor of BᵀB, with each pivot shifted by a share of its own diagonal entry.
+    """The shifted factor of BᵀB.
 
-    Free variables may depend on each other, as the two triangles of a matrix equation do. One shift for all
-    would drown those whose weight is small beside that of the cones.
+    Free variables may depend on each other, as the two triangles of a matrix equation do. All get one shift,
+    which also holds a variable of rounding dust still.
     """
     xp = namespace(B)
     square = matmul(B.T, B)
-    if not len(square):
-        return square
     shift = xp.asarray(xp.finfo(B.dtype).eps ** 0.8, B.dtype)
-    sizes = xp.sqrt(xp.diagonal(square))
-    sizes = xp.where(sizes > 0, sizes, 1)
-    return shifted_cholesky(square, 1 / sizes, shift)[0] * sizes
+    return shifted_cholesky(square, xp.ones(len(square), B.dtype), shift)[0] if len(square) else square
 
 
 def shifted_cholesky(M: Square, units: Array, shift: Scalar) -> tuple[Square, Scalar]:
