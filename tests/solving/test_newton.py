@@ -118,7 +118,10 @@ def test_cholesky_hands_over_to_qr_and_a_traced_pattern_needs_no_plan(monkeypatc
     dense = partition(50)
     sdp = ld.SDP.from_sparse(dense.C, dense.A.to_scipy(), dense.b)
     assert_solved(sdp, jax.jit(lambda sdp: ld.solve(sdp, tol=1e-9, method="newton"))(sdp), 1e-9)
+    # QR was needed: a Cholesky factor falls short without the host's own remedies, which JAX lacks.
     monkeypatch.setattr(plan, "_QR_AT_MOST", 0)
+    for budget in ("_SPARE_FLOPS", "_SPARE_STEPS"):
+        monkeypatch.setattr(f"limitdyn.newton.forms.cholesky.{budget}", 0)
     assert 1e-9 < ld.solve(sdp, tol=1e-9, method="newton").r_max < 1e-5
 
 
